@@ -1,0 +1,33 @@
+"""Check at import that a fitting DOLFINx is installed."""
+
+import re
+
+_REMEDY = (
+    "Install a real-valued DOLFINx 0.10 or newer with petsc4py: "
+    "`conda install -c conda-forge fenics-dolfinx 'petsc=*=real*'`, the dolfinx/dolfinx image, "
+    "or, on Linux x86-64 with Python 3.12 or newer, this package's `stack` extra "
+    "(`pip install '.[stack]'` in a clone)."
+)
+
+
+def _check_stack() -> None:
+    try:
+        from mpi4py import MPI  # noqa: F401
+
+        import dolfinx
+        import numpy as np
+        from petsc4py import PETSc
+    except ImportError as error:
+        raise ImportError(f"stoc_dolfinx needs DOLFINx and PETSc ({error}). {_REMEDY}") from error
+
+    version = tuple(int(part) for part in re.findall(r"\d+", dolfinx.__version__)[:2])
+    if version < (0, 10):
+        raise ImportError(f"DOLFINx {dolfinx.__version__} is too old for stoc_dolfinx. {_REMEDY}")
+    if np.dtype(PETSc.ScalarType) != np.float64:
+        raise ImportError(
+            f"stoc_dolfinx needs float64 scalars, but this PETSc has "
+            f"{np.dtype(PETSc.ScalarType).name}. {_REMEDY}"
+        )
+
+
+_check_stack()

@@ -1,0 +1,19 @@
+"""The two exceptions of the package."""
+
+from typing import Any
+
+
+class ProblemError(ValueError):
+    """The problem, or an argument, makes no sense. Raised on every rank."""
+
+
+class ConvergenceError(RuntimeError):
+    """A solve failed. Raised on every rank.
+
+    Attributes:
+        solution: The last iterate as a `Solution`, or None if the solve failed before it had one.
+    """
+
+    def __init__(self, message: str, solution: Any = None) -> None:
+        super().__init__(message)
+        self.solution = solution

@@ -1,0 +1,1 @@
+"""What the user states: equation, boundary, controls, objective, data and regions."""
