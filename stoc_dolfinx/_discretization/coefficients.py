@@ -1,0 +1,219 @@
+"""The equation's coefficients in UFL, checked, and the forms m(·,·) and a(·,·) made of them."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from stoc_dolfinx._compat import cell_nodes
+from stoc_dolfinx._discretization.space import Space, as_function
+from stoc_dolfinx._errors import ProblemError
+from stoc_dolfinx._parallel import anywhere, largest, shared_errors
+from stoc_dolfinx._problem.data import Datum
+from stoc_dolfinx._problem.equation import HeatEquation, Robin
+from stoc_dolfinx._problem.regions import Region
+
+Pieces = list[tuple[Region, Any]]
+
+
+class Coefficients:
+    """The coefficients of an equation, each as UFL expressions on regions.
+
+    Attributes:
+        uniform_capacity: The capacity, if it is one number.
+        symmetric: Whether a(·,·) is symmetric.
+        definite: Whether it is also positive semi-definite, by the signs of its coefficients.
+    """
+
+    def __init__(self, equation: HeatEquation, space: Space) -> None:
+        self.space = space
+        self._cell_count = len(space.cells.entities)
+        gdim = space.mesh.geometry.dim
+
+        def pieces(name: str, shapes: list[tuple[int, ...]], cover: bool = False) -> Pieces:
+            value = getattr(equation, name)
+            datum = Datum(name, 0 if value is None else value)
+            return self._pieces(space.cells, datum, shapes, cover)
+
+        self.capacity = pieces("capacity", [()], cover=True)
+        self.diffusion = pieces("diffusion", [(), (gdim, gdim)], cover=True)
+        self.velocity = pieces("velocity", [(gdim,)])
+        self.absorption = pieces("reaction", [()])
+        lowest = [self._sampled("reaction", self.absorption, ()).min(initial=0.0)]
+        for index, condition in enumerate(equation.boundary):
+            if isinstance(condition, Robin):
+                region = space.boundary.where(condition.on, f"on of boundary[{index}]")
+                datum = Datum("Robin coefficient", condition.coefficient)
+                robin = self._pieces(region, datum, [()], False)
+                lowest += [self._negative_part(datum, *piece) for piece in robin]
+                self.absorption += robin
+
+        capacity = self._sampled("capacity", self.capacity, ())
+        self._require_positive("capacity", capacity)
+        low, high = -largest(space.comm, -capacity), largest(space.comm, capacity)
+        is_constant = all(isinstance(c, fem.Constant) for _, c in self.capacity)
+        self.uniform_capacity = high if low == high and is_constant else None
+
+        diffusion = self._sampled("diffusion", self.diffusion, (gdim, gdim))
+        skew = np.abs(diffusion - diffusion.swapaxes(-1, -2)) > 1e-14 * np.abs(diffusion)
+        is_scalar = all(not k.ufl_shape for _, k in self.diffusion)
+        weakest = diffusion[..., 0, 0]
+        if not is_scalar:
+            weakest = np.linalg.eigvalsh(diffusion + diffusion.swapaxes(-1, -2))[..., 0] / 2
+        self._require_positive("diffusion", weakest)
+        self.symmetric = not self.velocity and not anywhere(space.comm, skew)
+        self.definite = self.symmetric and not anywhere(space.comm, min(lowest) < 0)
+        if self.velocity:
+            self._warn_of_peclet(diffusion, self._sampled("velocity", self.velocity, (gdim,)))
+
+    def mass_forms(self) -> list[ufl.Form]:
+        """m(y, v) = ∫ capacity·y·v."""
+        y, v = self.space.trial, self.space.test
+        return [c * y * v * region.measure for region, c in self.capacity]
+
+    def stiffness_forms(self, y: Any, v: Any, weight: Any = 1) -> list[ufl.Form]:
+        """a(y, v) = ∫ diffusion ∇y·∇v + (velocity·∇y + reaction·y) v + ∫_Γ coefficient·y·v."""
+        terms: list[tuple[Pieces, Callable[[Any], Any]]] = [
+            (self.diffusion, lambda k: ufl.inner(k * ufl.grad(y), ufl.grad(v))),
+            (self.velocity, lambda b: ufl.dot(b, ufl.grad(y)) * v),
+            (self.absorption, lambda r: r * y * v),
+        ]
+        return [weight * term(c) * region.measure for parts, term in terms for region, c in parts]
+
+    def _pieces(
+        self, region: Region, datum: Datum, shapes: list[tuple[int, ...]], cover: bool
+    ) -> Pieces:
+        return [
+            (part, self._expression(part, value, shapes))
+            for part, value in region.pieces(datum, cover=cover)
+            if cover or not value.is_zero
+        ]
+
+    def _expression(self, region: Region, datum: Datum, shapes: list[tuple[int, ...]]) -> Any:
+        space = self.space
+        if datum.kind == "callable":
+            return self._interpolant(region, datum, shapes)
+        if datum.kind == "ufl":
+            expression = datum.value
+        else:
+            value = datum.value
+            if shapes[0] and value.ndim < 2:
+                value = _without_padding(np.atleast_1d(value), shapes[0][0])
+            expression = fem.Constant(space.mesh, value)
+        if expression.ufl_shape not in shapes:
+            expected = " or ".join(str(shape) for shape in shapes)
+            raise ProblemError(
+                f"{datum.name} must have shape {expected}, not {expression.ufl_shape}"
+            )
+        return expression
+
+    def _interpolant(self, region: Region, datum: Datum, shapes: list[tuple[int, ...]]) -> Any:
+        space, nodes = self.space, self.space.nodes(region)
+        values, shape = np.empty((0, 0)), None
+        with shared_errors(space.comm):
+            if len(nodes):
+                values, shape = _components(datum, space.points[:, nodes], shapes)
+        found = {shape for shape in space.comm.allgather(shape) if shape is not None} or {shapes[0]}
+        if len(found) > 1:
+            raise ProblemError(f"{datum.name} has different shapes on different ranks: {found}")
+        shape = found.pop()
+        values = space.embed(values.reshape(int(np.prod(shape)), len(nodes)), nodes)
+        if not shape:
+            return as_function(space.V, values[0])
+        V = fem.functionspace(space.mesh, ("Lagrange", space.degree, shape))
+        return as_function(V, values.T.ravel())
+
+    def _sampled(self, name: str, pieces: Pieces, shape: tuple[int, ...]) -> np.ndarray:
+        """Values of shape (cells, points, *shape). A scalar stands for a multiple of I."""
+        mesh = self.space.mesh
+        points = basix.make_quadrature(mesh.basix_cell(), 2)[0]
+        constant = all(isinstance(c, fem.Constant) for _, c in pieces)
+        samples = np.zeros((self._cell_count, 1 if constant else len(points), *shape))
+        for region, c in pieces:
+            if isinstance(c, fem.Constant):
+                values = c.value
+            else:
+                values = fem.Expression(c, points).eval(mesh, region.entities)
+                values = values.reshape(len(region.entities), len(points), *c.ufl_shape)
+            if c.ufl_shape != shape:
+                values = np.multiply.outer(values, np.eye(shape[0]))
+            samples[np.s_[:] if region.whole else region.entities] = values
+        with shared_errors(mesh.comm):
+            Datum(name, samples)
+        return samples
+
+    def _negative_part(self, datum: Datum, region: Region, c: Any) -> float:
+        if isinstance(c, fem.Constant):
+            values = c.value
+        elif isinstance(c, fem.Function):
+            values = c.x.array
+        else:
+            values = fem.assemble_scalar(fem.form((c - abs(c)) * region.measure))
+        with shared_errors(self.space.comm):
+            values = datum.checked(values)
+        return float(values.min(initial=0.0))
+
+    def _require_positive(self, name: str, samples: np.ndarray) -> None:
+        with shared_errors(self.space.comm):
+            if samples.min(initial=np.inf) <= 0:
+                cell = samples.min(axis=1).argmin()
+                centre = self._corners()[cell].mean(axis=0)
+                raise ProblemError(
+                    f"{name} must be positive, but is {samples.min():g} near x = "
+                    f"{format_point(centre)}"
+                )
+
+    def _corners(self) -> np.ndarray:
+        mesh = self.space.mesh
+        return mesh.geometry.x[cell_nodes(mesh)[: self._cell_count], : mesh.geometry.dim]
+
+    def _warn_of_peclet(self, diffusion: np.ndarray, velocity: np.ndarray) -> None:
+        """Pe = |b| h/(2 κ p), with the cell's extent h and the diffusion κ along the flow."""
+        flow = velocity.mean(axis=1)
+        transport = np.ptp(np.einsum("cvi,ci->cv", self._corners(), flow), axis=1)
+        speed_squared = np.einsum("ci,ci->c", flow, flow)
+        spreading = np.einsum("ci,cij,cj->c", flow, diffusion.mean(axis=1), flow)
+        moving = spreading > 0
+        ratios = (transport * speed_squared)[moving] / (2 * self.space.degree * spreading[moving])
+        if (peclet := largest(self.space.comm, ratios)) > 1:
+            warnings.warn(
+                f"the cell Péclet number reaches {peclet:.3g}. Above 1 the state can oscillate "
+                "in space: refine the mesh along the velocity, or raise the diffusion",
+                stacklevel=2,
+            )
+
+
+def format_point(x: np.ndarray) -> str:
+    """Coordinates for a message."""
+    return "(" + ", ".join(f"{coordinate:.4g}" for coordinate in x) + ")"
+
+
+def _without_padding(vector: np.ndarray, length: int) -> np.ndarray:
+    """A vector of three components, cut to the mesh's dimension if the rest is zero."""
+    return vector[:length] if len(vector) == 3 and not vector[length:].any() else vector
+
+
+def _components(
+    datum: Datum, x: np.ndarray, shapes: list[tuple[int, ...]]
+) -> tuple[np.ndarray, tuple[int, ...]]:
+    """A callable's values with one row per component, and the shape that they make."""
+    values, count = datum.call(x), x.shape[1]
+    if shapes[0] and values.ndim:
+        values = _without_padding(values, shapes[0][0])
+    for shape in shapes:
+        size = int(np.prod(shape))
+        if values.shape in ((*shape, count), (size, count)) or (size, values.shape) == (
+            1,
+            (count,),
+        ):
+            return values.reshape(size, count), shape
+    if values.shape in shapes:
+        return np.repeat(values.reshape(-1, 1), count, axis=1), values.shape
+    expected = " or ".join(str((*shape, count)) for shape in shapes)
+    raise ProblemError(f"{datum.name} must return shape {expected}, not {values.shape}")

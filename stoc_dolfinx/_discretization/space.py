@@ -1,0 +1,108 @@
+"""A finite element space, and assembly over regions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from dolfinx.fem import petsc as fem_petsc
+
+from stoc_dolfinx._linalg.spatial import SpatialMatrix
+from stoc_dolfinx._parallel import anywhere, total
+from stoc_dolfinx._problem.equation import HeatEquation
+from stoc_dolfinx._problem.regions import Region
+
+
+def function_space(mesh: Any, degree: int) -> fem.FunctionSpace:
+    """Lagrange elements, or cell-wise constants for degree 0."""
+    return fem.functionspace(mesh, ("Lagrange" if degree else "DG", degree))
+
+
+class Space:
+    """Scalar elements on the equation's mesh. Arrays hold the dofs that this rank owns."""
+
+    def __init__(self, equation: HeatEquation, degree: int) -> None:
+        self.mesh, self.degree = equation.mesh, degree
+        self.comm = self.mesh.comm
+        self.V = function_space(self.mesh, degree)
+        self.trial, self.test = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
+        self.size = self.V.dofmap.index_map.size_local
+        self.size_with_ghosts = self.size + self.V.dofmap.index_map.num_ghosts
+        self.cells = Region.all(equation)
+        self.boundary = Region.all(equation, on_boundary=True)
+        self._masses: dict[Region, SpatialMatrix] = {}
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        """The coordinates of the dofs, of shape (3, n)."""
+        return np.ascontiguousarray(self.V.tabulate_dof_coordinates()[: self.size].T)
+
+    def assemble(self, forms: Sequence[ufl.Form], *, symmetric: bool) -> SpatialMatrix:
+        """The matrix of a sum of bilinear forms."""
+        mat = None
+        for form in forms:
+            part = fem_petsc.assemble_matrix(fem.form(form))
+            part.assemble()
+            if mat is None:
+                mat = part
+            else:
+                mat.axpy(1.0, part)
+        return SpatialMatrix(mat, self.comm, symmetric=symmetric)
+
+    def mass(self, region: Region) -> SpatialMatrix:
+        """∫ φ_i φ_j over the region."""
+        if region.whole:
+            region = self.boundary if region.on_boundary else self.cells
+        if region not in self._masses:
+            form = self.trial * self.test * region.measure
+            self._masses[region] = self.assemble([form], symmetric=True)
+        return self._masses[region]
+
+    def lumped(self, region: Region) -> np.ndarray:
+        """Positive nodal weights that add up to the region's measure: its scaled mass diagonal."""
+        mass = self.mass(region)
+        measure, trace = total(self.comm, [mass.mat.getRowSum().array.sum(), mass.diagonal.sum()])
+        return mass.diagonal * (measure / trace)
+
+    def nodes(self, region: Region) -> np.ndarray:
+        """The dofs in the region's closure, also where another rank owns the cell."""
+        if region.whole and not region.on_boundary:
+            return np.arange(self.size)
+        marks = np.zeros((1, self.size_with_ghosts))
+        marks[0, fem.locate_dofs_topological(self.V, region.dim, region.entities, False)] = 1
+        return np.flatnonzero(self.accumulate(marks)[0])
+
+    def subset(self, dofs: np.ndarray) -> np.ndarray | None:
+        """`dofs`, or None if they are all dofs on all ranks."""
+        return dofs if anywhere(self.comm, len(dofs) < self.size) else None
+
+    def accumulate(self, vectors: np.ndarray) -> np.ndarray:
+        """Add the ghost entries of a block of assembled vectors to their owners."""
+        if self.comm.size == 1:
+            return vectors
+        work, owned = la.vector(self.V.dofmap.index_map), np.empty((len(vectors), self.size))
+        for vector, result in zip(vectors, owned, strict=True):
+            work.array[:] = vector
+            work.scatter_reverse(la.InsertMode.add)
+            result[:] = work.array[: self.size]
+        return owned
+
+    def embed(self, vectors: np.ndarray, dofs: np.ndarray | None) -> np.ndarray:
+        """A block of vectors on `dofs`, extended by zero."""
+        if dofs is None:
+            return vectors
+        extended = np.zeros((len(vectors), self.size))
+        extended[:, dofs] = vectors
+        return extended
+
+
+def as_function(V: fem.FunctionSpace, owned: np.ndarray, name: str = "f") -> fem.Function:
+    """A new Function with these owned values, and its ghosts up to date. Collective."""
+    function = fem.Function(V, name=name)
+    function.x.array[: len(owned)] = owned
+    function.x.scatter_forward()
+    return function

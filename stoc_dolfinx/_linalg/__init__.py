@@ -1,0 +1,1 @@
+"""Space-time arrays, Kronecker shells, spatial solvers and sweeps. Knows no PDE."""
