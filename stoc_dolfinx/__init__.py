@@ -1,0 +1,42 @@
+"""Space-time optimal control of heat and transport problems on DOLFINx and PETSc."""
+
+from stoc_dolfinx import _environment  # noqa: F401
+
+# isort: split
+from stoc_dolfinx import analysis
+from stoc_dolfinx._errors import ConvergenceError, ProblemError
+from stoc_dolfinx._meshes.read import read_mesh
+from stoc_dolfinx._problem.control_problem import ControlProblem, StateBounds
+from stoc_dolfinx._problem.controls import Actuators, BoundaryControl, DistributedControl
+from stoc_dolfinx._problem.data import TimeCoordinate
+from stoc_dolfinx._problem.equation import Dirichlet, HeatEquation, Neumann, Robin
+from stoc_dolfinx._problem.objective import Terminal, Tracking
+from stoc_dolfinx._results.solution import Solution, load
+from stoc_dolfinx._solvers.operators import operators
+from stoc_dolfinx._solvers.solve import simulate, solve
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Actuators",
+    "BoundaryControl",
+    "ControlProblem",
+    "ConvergenceError",
+    "Dirichlet",
+    "DistributedControl",
+    "HeatEquation",
+    "Neumann",
+    "ProblemError",
+    "Robin",
+    "Solution",
+    "StateBounds",
+    "Terminal",
+    "TimeCoordinate",
+    "Tracking",
+    "analysis",
+    "load",
+    "operators",
+    "read_mesh",
+    "simulate",
+    "solve",
+]

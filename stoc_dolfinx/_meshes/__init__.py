@@ -1,0 +1,1 @@
+"""Mesh files with their tags and names."""

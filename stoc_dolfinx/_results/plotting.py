@@ -1,0 +1,257 @@
+"""Pictures and animations of a solution. All ranks send the fields, and rank 0 draws."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyvista as pv
+from dolfinx import plot as vtk_export
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from PIL import Image
+
+from stoc_dolfinx._discretization.space import as_function
+from stoc_dolfinx._errors import ProblemError
+from stoc_dolfinx._parallel import on_root
+from stoc_dolfinx._results.panels import Canvas
+from stoc_dolfinx._results.paths import as_path, require_writable, writing
+from stoc_dolfinx._results.series import Series
+
+_FRAMES = 25
+_MAP_ROWS = 200
+_WARM, _SIGNED = "inferno", "RdBu_r"
+
+
+@dataclass(frozen=True)
+class _Panel:
+    """A field at one time, or in 1D a map with one row of values per time."""
+
+    title: str
+    values: Any
+    on_cells: bool = False
+    colours: str = _WARM
+    limits: tuple[float, float] | None = None
+    marks_bounds: bool = False
+
+
+class _Gatherer:
+    """Brings the owned cells of all ranks, and values on them, to rank 0."""
+
+    def __init__(self, V: Any) -> None:
+        self.V, self.comm, self.dim = V, V.mesh.comm, V.mesh.topology.dim
+        self.cells = V.mesh.topology.index_map(self.dim).size_local
+        index_map = V.dofmap.index_map
+        connectivity, types, points = vtk_export.vtk_mesh(V, np.arange(self.cells, dtype=np.int32))
+        table = connectivity.reshape(self.cells, V.dofmap.dof_layout.num_dofs + 1).astype(np.int64)
+        nodes = table[:, 1:].astype(np.int32)
+        table[:, 1:] = index_map.local_to_global(nodes.ravel()).reshape(nodes.shape)
+        self.table, self.types = self._gather(table), self._gather(types)
+        self.points = self._gather(points[: index_map.size_local])
+
+    def _gather(self, local: np.ndarray) -> Any:
+        parts = self.comm.gather(local)
+        return None if parts is None else np.concatenate(parts)
+
+    def panel(self, title: str, field: Series, t: float, **style: Any) -> _Panel:
+        values, on_cells = field.at(t), field.V.ufl_element().degree == 0
+        if on_cells:
+            values = as_function(field.V, values).x.array[field.V.dofmap.list[: self.cells, 0]]
+        return _Panel(title, self._gather(values), on_cells, **style)
+
+    def history(self, title: str, field: Series, times: np.ndarray, **style: Any) -> _Panel:
+        panels = [self.panel(title, field, t, **style) for t in times]
+        return replace(panels[0], values=np.array([panel.values for panel in panels]))
+
+    def canvas(self) -> Canvas:
+        return Canvas(pv.UnstructuredGrid(self.table.ravel(), self.types, self.points), self.dim)
+
+    def abscissae(self, on_cells: bool) -> np.ndarray:
+        x = self.points[:, 0]
+        return x[self.table[:, 1:]].mean(axis=1) if on_cells else x
+
+
+def plot(series: Mapping[str, Series], path: Any) -> Path:
+    """See `Solution.plot`."""
+    path = as_path(path)
+    path = path if path.suffix else path.with_suffix(".png")
+    if path.suffix.lower() not in (".png", ".gif", ".pdf", ".svg"):
+        raise ProblemError(f"path must end in .png, .gif, .pdf or .svg, got {path.name!r}")
+    gatherer = _Gatherer(series["state"].V)
+    require_writable(gatherer.comm, path)
+    animated = path.suffix.lower() == ".gif"
+    frames = list(_frames(series, gatherer)) if animated else [_overview(series, gatherer)]
+
+    @writing(path)
+    def draw() -> None:
+        canvas = gatherer.canvas()
+        try:
+            figures = (_figure(rows, series, gatherer, canvas) for rows in _common_limits(frames))
+            if animated:
+                first, *rest = (_raster(figure) for figure in figures)
+                first.save(path, save_all=True, append_images=rest, duration=160, loop=0)
+            else:
+                next(figures).savefig(path, dpi=130)
+        finally:
+            canvas.close()
+
+    on_root(gatherer.comm, draw)
+    return path
+
+
+def _overview(series: Mapping[str, Series], gatherer: _Gatherer) -> list[list[Any]]:
+    """Rows of panels. A Series in place of a panel stands for the curves of actuators."""
+    state, control = series["state"], series["control"]
+    times = state.times
+    target = gatherer.panel("Target", series["target"], times[-1])
+    final = gatherer.panel(f"State at t = {times[-1]:g}", state, times[-1])
+    misfit = replace(final, title="Misfit: state − target", colours=_SIGNED)
+    if final.values is not None:
+        misfit = replace(misfit, values=final.values - target.values)
+        limits = _limits(np.concatenate([final.values, target.values]), _WARM)
+        target, final = replace(target, limits=limits), replace(final, limits=limits)
+    rows: list[list[Any]] = [[target, final, misfit]]
+    moments = np.interp([0.5, 0.9, 1.0], [0, 1], times[[0, -1]])
+    fields = [("Control", control, False)]
+    fields += [
+        (f"Active {name} bounds", series[f"{name}_multiplier"], True)
+        for name in ("control", "state")
+    ]
+    maps = [gatherer.history("State", state, _map_times(times))] if gatherer.dim == 1 else []
+    for title, field, marks in fields:
+        style = {"colours": _SIGNED, "marks_bounds": marks}
+        if marks and not field.values.rank:
+            continue
+        if field.V is None:
+            rows += [] if marks else [[field]]
+        elif gatherer.dim == 1:
+            maps.append(gatherer.history(title, field, _map_times(times), **style))
+        else:
+            shown = _busiest(field, gatherer) if field.name == "state_multiplier" else moments
+            rows.append(
+                [gatherer.panel(f"{title} at t = {t:.4g}", field, t, **style) for t in shown]
+            )
+    return [*rows, maps] if maps else rows
+
+
+def _busiest(multiplier: Series, gatherer: _Gatherer) -> np.ndarray:
+    """The first, the middle and the last of the times at which a state bound is active."""
+    steps = range(multiplier.values.shape[0])
+    counts = gatherer.comm.allreduce(np.array([multiplier.values.row(k).any() for k in steps], int))
+    active = multiplier.times[1:][counts > 0] if counts.any() else multiplier.times[-1:]
+    return active[[0, len(active) // 2, -1]]
+
+
+def _map_times(times: np.ndarray) -> np.ndarray:
+    """The ends of the steps, thinned out if there are many."""
+    return times[np.unique(np.linspace(0, len(times) - 1, _MAP_ROWS + 1).round().astype(int))[1:]]
+
+
+def _frames(series: Mapping[str, Series], gatherer: _Gatherer) -> Iterator[list[list[Any]]]:
+    times, control = series["state"].times, series["control"]
+    for t in np.linspace(times[0], times[-1], min(_FRAMES, len(times))):
+        state = gatherer.panel(f"State at t = {t:.4g}", series["state"], t)
+        if control.V is None:
+            yield [[state, control]]
+        else:
+            yield [[state, gatherer.panel("Control", control, t, colours=_SIGNED)]]
+
+
+def _common_limits(frames: list[list[list[Any]]]) -> Iterator[list[list[Any]]]:
+    """The frames, with each panel's colour scale fixed over all of them."""
+    limits = {
+        (i, j): panel.limits
+        or _limits(np.concatenate([rows[i][j].values.ravel() for rows in frames]), panel.colours)
+        for i, row in enumerate(frames[0])
+        for j, panel in enumerate(row)
+        if isinstance(panel, _Panel)
+    }
+    for rows in frames:
+        yield [
+            [replace(p, limits=limits[i, j]) if (i, j) in limits else p for j, p in enumerate(row)]
+            for i, row in enumerate(rows)
+        ]
+
+
+def _limits(values: np.ndarray, colours: str) -> tuple[float, float]:
+    low, high = float(np.nanmin(values)), float(np.nanmax(values))
+    if colours == _SIGNED:
+        high = max(-low, high)
+        low = -high
+    margin = 0.0 if high - low > 1e-12 * abs(high) else 0.01 * abs(high) or 1.0
+    return low - margin, high + margin
+
+
+def _figure(
+    rows: list[list[Any]], series: Mapping[str, Series], gatherer: _Gatherer, canvas: Canvas
+) -> Figure:
+    extent = np.ptp(gatherer.points, axis=0)
+    aspect = np.clip(extent[1] / extent[0], 0.25, 1.5) if gatherer.dim == 2 and canvas.flat else 0.8
+    heights = [3.0 * aspect + 0.6 if isinstance(row[0], _Panel) else 2.8 for row in rows]
+    figure = Figure((4.1 * len(rows[0]), sum(heights)), layout="constrained")
+    strips = figure.subfigures(len(rows), 1, squeeze=False, height_ratios=heights)[:, 0]
+    for strip, row in zip(strips, rows, strict=True):
+        for axes, panel in zip(strip.subplots(1, len(row), squeeze=False)[0], row, strict=True):
+            if isinstance(panel, Series):
+                _draw_curves(axes, panel, series["control_multiplier"])
+            else:
+                _draw_panel(axes, panel, series["state"].times, gatherer, canvas)
+    return figure
+
+
+def _draw_panel(
+    axes: Any, panel: _Panel, times: np.ndarray, gatherer: _Gatherer, canvas: Canvas
+) -> None:
+    axes.set_title(panel.title)
+    values, limits = panel.values, panel.limits
+    assert limits is not None
+    if panel.marks_bounds:
+        values, limits = np.sign(values), (-1.3, 1.3)
+    colours = ScalarMappable(Normalize(*limits), panel.colours)
+    if gatherer.dim > 1:
+        canvas.draw(axes, values, panel.on_cells, colours)
+    else:
+        x = gatherer.abscissae(panel.on_cells)
+        order = np.argsort(x)
+        axes.set_xlabel("x")
+        if values.ndim == 1:
+            margin = 0.05 * (limits[1] - limits[0])
+            axes.plot(x[order], values[order])
+            axes.set(xlim=(x.min(), x.max()), ylim=(limits[0] - margin, limits[1] + margin))
+            axes.grid(alpha=0.3)
+            return
+        x = x[order]
+        edges = np.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]])
+        steps = np.append(times[0], _map_times(times))
+        axes.pcolormesh(edges, steps, values[:, order], norm=colours.norm, cmap=colours.cmap)
+        axes.set_ylabel("t")
+    bar = axes.figure.colorbar(colours, cax=axes.inset_axes((1.04, 0.0, 0.045, 1.0)))
+    if panel.marks_bounds:
+        bar.set_ticks([-1, 0, 1], labels=["lower", "free", "upper"])
+
+
+def _draw_curves(axes: Any, curves: Series, multiplier: Series) -> None:
+    values, times = curves.values.expand(), curves.times
+    midpoints = (times[1:] + times[:-1]) / 2
+    active = multiplier.values.expand() != 0
+    for j, curve in enumerate(values.T):
+        if len(curve) == len(times):
+            axes.plot(times, curve, label=f"$u_{{{j}}}$")
+        else:
+            axes.stairs(curve, times, baseline=None, linewidth=1.5, label=f"$u_{{{j}}}$")
+    if active.any():
+        axes.plot(midpoints[active.nonzero()[0]], values[active], "k.", ms=3, label="at a bound")
+    axes.set(title="Actuators", xlabel="t", xlim=times[[0, -1]])
+    axes.grid(alpha=0.3)
+    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), ncols=1 + values.shape[1] // 10)
+
+
+def _raster(figure: Figure) -> Image.Image:
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB")

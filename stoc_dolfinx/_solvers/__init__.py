@@ -1,0 +1,1 @@
+"""The optimality system, its preconditioners, and the methods that solve it."""

@@ -1,0 +1,62 @@
+"""Whether a method fits the memory and PETSc's indices, judged before anything is allocated."""
+
+from __future__ import annotations
+
+import numpy as np
+from petsc4py import PETSc
+
+from stoc_dolfinx._errors import ProblemError
+from stoc_dolfinx._linalg.memory import available_bytes
+from stoc_dolfinx._problem.control_problem import ControlProblem, has_bounds
+from stoc_dolfinx._problem.objective import Terminal
+
+# The arrays of the size of y that each method holds at the least.
+_FIELDS = {"simulate": 1, "schur": 3, "gmres": 36, "minres": 36, "newton": 40}
+
+
+def require_capacity(problem: ControlProblem, method: str) -> None:
+    """Raise if the method cannot hold the problem."""
+    if has_bounds(problem) and method not in ("direct", "simulate"):
+        method = "newton"
+    if reason := refusal(problem, "lowrank" if method == "auto" else method):
+        raise ProblemError(reason)
+
+
+def refusal(problem: ControlProblem, method: str) -> str | None:
+    """Why the method cannot hold the problem and what could, or None if it can."""
+    mesh, K = problem.equation.mesh, len(problem.times) - 1
+    dim = mesh.topology.dim
+    dofs = mesh.topology.index_map(0).size_global * problem.equation.degree**dim
+    free, largest_index = available_bytes(mesh.comm), np.iinfo(PETSc.IntType).max
+
+    def obstacle(name: str) -> str | None:
+        indices = (
+            {"direct": 20 * 3**dim, "gmres": 2, "minres": 2, "newton": 1}.get(name, 0) * K * dofs
+        )
+        needed = _bytes(name, K, dofs, dim)
+        memory = f"needs about {needed / 1e9:.3g} GB, and {free / 1e9:.3g} GB are free"
+        if indices > largest_index:
+            return f"{memory}; its {indices:.2g} indices exceed PETSc's 32-bit integers"
+        return memory if needed > free else None
+
+    if (cause := obstacle(method)) is None:
+        return None
+    others = ["gmres", "lowrank"]
+    if all(isinstance(term, Terminal) for term in problem.objective):
+        others.insert(0, "schur")
+    fitting = [repr(name) for name in others if obstacle(name) is None and not has_bounds(problem)]
+    remedy = "Use fewer times, a coarser mesh or more machines"
+    if fitting and method != "simulate":
+        remedy = f"method={' or '.join(fitting)} would fit ('lowrank' needs data of low rank)"
+    return f"the problem is too large for {method!r}: with {K} steps and {dofs} dofs it {cause}. {remedy}"
+
+
+def _bytes(method: str, K: int, dofs: int, dim: int) -> float:
+    if method == "lowrank":
+        return 8.0 * 200 * (dofs + K)
+    if method != "direct":
+        return 8.0 * _FIELDS[method] * K * dofs
+    # Nested dissection of the space-time grid fills in by its first separators.
+    separator = min(dofs, K * dofs ** (1 - 1 / dim))
+    fill = separator ** (1 - 1 / dim) if dim > 1 else np.log2(separator + 1)
+    return 8.0 * K * dofs * (20 * 3**dim + 30 * fill)

@@ -1,0 +1,105 @@
+"""The one method that forms a space-time matrix, and factors it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from petsc4py import PETSc
+
+from stoc_dolfinx._discretization.system import System
+from stoc_dolfinx._errors import ConvergenceError, ProblemError
+from stoc_dolfinx._linalg.kronecker import Blocks
+from stoc_dolfinx._linalg.options import configure
+from stoc_dolfinx._linalg.pencil import parallel_package
+from stoc_dolfinx._linalg.separated import Separated
+from stoc_dolfinx._solvers.run import Iterate, Run
+
+_BACKWARD_ERROR = 1e-11
+
+
+def assemble(blocks: Blocks) -> PETSc.Mat:
+    """Kronecker blocks as one sparse matrix, numbered like their MatNest."""
+    parts = [[None if block is None else block.assembled() for block in row] for row in blocks]
+    comm = next(part.comm for part in parts[0] if part is not None)
+    return PETSc.Mat().createNest(parts, comm=comm).convert("aij")
+
+
+class Factorization:
+    """The LU factors of a KKT matrix, scaled so that the units do not steer the pivoting.
+
+    Args:
+        system: The problem.
+        matrix: Its assembled blocks on (y, z) or (y, z, u). It is scaled in place.
+    """
+
+    def __init__(self, system: System, matrix: PETSc.Mat) -> None:
+        if (package := parallel_package()) is None:
+            raise ProblemError("method 'direct' needs a PETSc with MUMPS or SuperLU_DIST")
+        self.comm, self.matrix = system.comm, matrix
+        self.scale = matrix.createVecLeft()
+        self.scale.array[:] = _balance(system)[: self.scale.getLocalSize()]
+        matrix.diagonalScale(self.scale, self.scale)
+        self.ksp = PETSc.KSP().create(system.comm)
+        self.ksp.setOperators(matrix)
+        self.ksp.setType("preonly")
+        pc = self.ksp.getPC()
+        pc.setType("lu")
+        pc.setFactorSolverType(package)
+        configure(self.ksp, "direct_")
+        if pc.getType() == "lu" and pc.getFactorSolverType() == "mumps":
+            # Delayed pivots of an indefinite matrix need more room than MUMPS foresees.
+            pc.setFactorSetUpSolverType()
+            pc.getFactorMatrix().setMumpsIcntl(14, 200)
+        self.ksp.setUp()
+        if pc.getFailedReason():
+            raise ConvergenceError(
+                f"the direct method could not factor the KKT matrix (PETSc's reason "
+                f"{pc.getFailedReason()}). It may lack memory: try method='auto'"
+            )
+
+    def solve(self, blocks: Sequence[np.ndarray]) -> tuple[list[np.ndarray], float]:
+        """The solution's blocks after iterative refinement, and their backward error."""
+        x, b = self.matrix.createVecs()
+        b.array[:] = np.concatenate([block.ravel() for block in blocks]) * self.scale.array_r
+        residual, correction = b.copy(), x.duplicate()
+        x.zeroEntries()
+        for _ in range(3):
+            self.ksp.solve(residual, correction)
+            x.axpy(1.0, correction)
+            self.matrix.mult(x, residual)
+            residual.aypx(-1.0, b)
+        size = b.norm() + x.norm()
+        ends = np.cumsum([block.size for block in blocks])[:-1]
+        parts = np.split(x.array_r * self.scale.array_r, ends)
+        shaped = [part.reshape(block.shape) for part, block in zip(parts, blocks, strict=True)]
+        return shaped, residual.norm() / size if size else 0.0
+
+
+def solve_direct(system: System, run: Run, guess: np.ndarray | None) -> Iterate:
+    """Factor L, or the 3×3 system where eliminating u would fill L in."""
+    eliminate = system.P.is_sparse and not system.holds_control
+    loads = [system.g.expand(), system.h.expand(), np.zeros(system.control_shape)]
+    with run.phase("factorization"):
+        blocks = system.reduced_blocks if eliminate else system.kkt_blocks
+        factorization = Factorization(system, assemble(blocks))
+    with run.phase("solve"):
+        parts, error = factorization.solve(loads[: len(blocks)])
+    run.residuals.append(error)
+    if not error <= _BACKWARD_ERROR:
+        run.failure = f"the direct method left a backward error of {error:.1e}; try method='auto'"
+    y, z, *u = (Separated.full(part) for part in parts)
+    return Iterate(y, z, u[0] if u else system.recover_control(z))
+
+
+def _balance(system: System) -> np.ndarray:
+    """Factors for y, z and u that bring B and λM_u to one, and D and P to the same size."""
+    steps = system.grid.steps
+    step = system.M.diagonal + np.outer(steps / 2, np.abs(system.A.diagonal))
+    smooth = np.ones(system.shape) / np.sqrt(step)
+    observed, controlled = system.D.energy(smooth), system.P.energy(smooth)
+    ratio = (controlled / observed) ** 0.25 if observed > 0 and controlled > 0 else 1.0
+    control = system.regularization * np.outer(system.durations, system.control.mass.diagonal)
+    return np.concatenate(
+        [(smooth * ratio).ravel(), (smooth / ratio).ravel(), control.ravel() ** -0.5]
+    )

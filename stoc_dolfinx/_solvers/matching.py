@@ -1,0 +1,129 @@
+"""Preconditioners for control and observation everywhere, designed mode by mode.
+
+With A v = σ M v, the Schur complement S = D + Bᵀ P⁻¹ B splits into one tridiagonal matrix per
+mode. Everything here is a rational function of σ, so no eigenvector is ever computed.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from stoc_dolfinx._discretization.system import System
+from stoc_dolfinx._linalg.pencil import Sweeps
+from stoc_dolfinx._parallel import total
+
+
+class MatchedFactor:
+    """B̃ = G ⊗ M + diag(θ) N_t ⊗ A, for which S ≈ S̃ = B̃ᵀ P⁻¹ B̃.
+
+    G is lower bidiagonal and makes S̃ exact at σ = 0. θ_k ≈ 1 rounds the diagonal blocks to
+    multiples of a few matrices. Without tracking and terminal weight, B̃ = B.
+
+    Args:
+        system: The problem.
+        terminal_weight: The part of the terminal weight that S̃ takes in.
+    """
+
+    def __init__(self, system: System, terminal_weight: float) -> None:
+        grid = system.grid
+        self.steps = grid.steps
+        # A mean is good enough where the capacity varies.
+        traces = total(system.comm, [system.M.diagonal.sum(), system.mass_diagonal.sum()])
+        self.capacity = traces[0] / traces[1]
+        self.stiffness = system.regularization * self.capacity**2
+        observed = sum(
+            (term.temporal for term in system.observations if not term.final),
+            terminal_weight * sp.csr_array(([1.0], ([grid.K - 1], [grid.K - 1]))),
+        )
+        if not observed.count_nonzero():
+            self.G, self.H, self.theta = grid.C, grid.N, np.ones(grid.K)
+            self.sweeps = system.sweeps
+            return
+        self.G = _bidiagonal_factor(grid.steps, observed / self.stiffness)
+        exact = 2 * self.G.diagonal() / grid.steps
+        shifts = _rounded(exact)
+        self.theta = exact / shifts
+        self.H = sp.csr_array(sp.diags_array(self.theta) @ grid.N)
+        self.sweeps = Sweeps(system.pencil, self.G, self.H, shifts)
+
+    def terminal_response(self, sigma: np.ndarray) -> np.ndarray:
+        """e_Kᵀ S̃(σ)⁻¹ e_K = Σ_k τ_k (B̃(σ)⁻ᵀ e_K)_k²/(λ capacity²), for each σ."""
+        diagonal = self.G.diagonal()[::-1] + np.outer(sigma, self.H.diagonal()[::-1])
+        below = self.G.diagonal(-1)[::-1] + np.outer(sigma, self.H.diagonal(-1)[::-1])
+        ratios = np.hstack([np.ones((len(sigma), 1)), -below]) / diagonal
+        return np.cumprod(ratios, axis=1) ** 2 @ self.steps[::-1] / self.stiffness
+
+
+class TerminalFilter:
+    """The map 1/(1 + weight·e_Kᵀ S̃(σ)⁻¹ e_K) on loads, for the weight that S̃ leaves out.
+
+    It is fitted by Σ_j c_j Π_{i ≤ j} σ/(σ + s_i), with a few repeated poles s_i. Each product is
+    a high-pass filter, so no digits cancel where the map is as small as λ.
+    """
+
+    _REPEATS = 4
+
+    def __init__(self, system: System, factor: MatchedFactor, weight: float) -> None:
+        self.system, grid = system, system.grid
+        top = max(30 * system.pencil.eigenvalue_scale(), 1 / grid.duration)
+        sigma = np.append(0.0, np.geomspace(0.01 / grid.duration, top, 160))
+        exact = 1 / (1 + weight * factor.terminal_response(sigma))
+        varying = sigma[(exact > 1.5 * exact[0]) & (exact < exact[-1] / 1.5)]
+        low, high = varying[[0, -1]] if varying.size else (1 / grid.duration,) * 2
+        # A further pole costs a factorization, and pays once a sweep costs more than that.
+        allowed = 0.02 if grid.K >= 50 else 0.05
+        for count in range(1, 9):
+            self.poles = np.repeat(np.geomspace(low, high, 2 * count + 1)[1::2], self._REPEATS)
+            products = np.cumprod(sigma[:, None] / (sigma[:, None] + self.poles), axis=1)
+            basis = np.column_stack([np.ones_like(sigma), products]) / exact[:, None]
+            scale = np.abs(basis).max(axis=0)
+            self.coefficients = np.linalg.lstsq(basis / scale, np.ones_like(sigma))[0] / scale
+            if np.abs(basis @ self.coefficients - 1).max() < allowed:
+                break
+
+    def __call__(self, load: np.ndarray) -> np.ndarray:
+        """The filtered load."""
+        passed = load[None]
+        filtered = self.coefficients[0] * load
+        for pole, coefficient in zip(self.poles.tolist(), self.coefficients[1:], strict=True):
+            passed = self.system.A.apply(self.system.pencil.solve(pole, passed))
+            filtered += coefficient * passed[0]
+        return filtered
+
+
+def weights(system: System) -> tuple[float, float]:
+    """The total weights of the tracking terms and of the terminal terms."""
+    tracking = sum(term.weight for term in system.observations if not term.final)
+    return tracking, sum(term.weight for term in system.observations if term.final)
+
+
+def steady_terminal_weight(system: System) -> float:
+    """The terminal weight for which G has constant diagonals, on equal steps."""
+    stiffness = system.regularization * (system.coefficients.uniform_capacity or 1.0) ** 2
+    rate_squared = weights(system)[0] / stiffness
+    return stiffness * np.sqrt(rate_squared * (1 + rate_squared * system.grid.steps[-1] ** 2 / 12))
+
+
+def _bidiagonal_factor(steps: np.ndarray, observed: sp.csr_array) -> sp.csr_array:
+    """The lower bidiagonal G with Gᵀ diag(1/τ) G = Cᵀ diag(1/τ) C + observed."""
+    inverse = 1 / steps
+    diagonal = inverse + np.append(inverse[1:], 0.0) + observed.diagonal()
+    below = observed.diagonal(-1) - inverse[1:]
+    # Cholesky's method from the last step to the first is the Riccati recursion.
+    bands = np.array([diagonal[::-1], np.append(below[::-1], 0.0)])
+    factor = scipy.linalg.cholesky_banded(bands, lower=True)
+    size = len(steps)
+    G = sp.diags_array([factor[0, ::-1], factor[1, -2::-1]], offsets=[0, -1], shape=(size, size))
+    return sp.csr_array(sp.diags_array(np.sqrt(steps)) @ G)
+
+
+def _rounded(shifts: np.ndarray) -> np.ndarray:
+    """The shifts, with each group of close ones replaced by its median."""
+    ratio = np.clip((shifts.max() / shifts.min()) ** (1 / 16), 1.15, 2.0)
+    groups = np.floor(np.log(shifts / shifts.min()) / np.log(ratio))
+    rounded = np.empty_like(shifts)
+    for group in np.unique(groups):
+        rounded[groups == group] = np.median(shifts[groups == group])
+    return rounded

@@ -1,0 +1,122 @@
+"""A globalized semismooth Newton method for a quadratic cost on a box.
+
+Split the Hessian as H = κ + T, with a diagonal κ ≤ λM_u and T positive semi-definite. For any
+control v with gradient G, let u(v) = clip(v − G/κ) and e = u(v) − v. The dual problem is to
+maximize the concave, once differentiable
+
+    Φ(v) = J(v) + Gᵀe + ½ eᵀκ e.
+
+Its Newton step is the primal-dual active set step for the consistent mass matrix. A line search
+on Φ needs no further sweep, and rules out cycling.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.optimize
+
+from stoc_dolfinx._discretization.nodal import Box
+from stoc_dolfinx._parallel import anywhere, dot
+from stoc_dolfinx._solvers.reduced import Point, ReducedCost
+
+_MAX_STEPS = 200
+_FORCING = 0.1
+
+
+class BoxNewton:
+    """Minimizes a `ReducedCost` over a box.
+
+    Attributes:
+        steps: The Newton steps taken so far, over all calls.
+    """
+
+    def __init__(self, cost: ReducedCost, box: Box) -> None:
+        self.cost, self.box, self.comm, self.steps = cost, box, cost.system.comm, 0
+        self.share = cost.system.control.diagonal_share
+        self.kappa = self.share * cost.metric
+
+    def pressed(self, point: Point) -> np.ndarray:
+        """Where the control is beyond a bound, or on it and pushed outward."""
+        u, gradient, box = point.u, point.gradient, self.box
+        below = (u < box.lower) | ((u == box.lower) & (gradient >= 0))
+        return below | (u > box.upper) | ((u == box.upper) & (gradient <= 0))
+
+    def residual(self, point: Point) -> float:
+        """The norm of the gradient off the bounds. In the box, it is about √λ‖u − u*‖ at most."""
+        outside = self.cost.norm(point.u - self.box.clip(point.u))
+        return self.cost.dual_norm(point.gradient * ~self.pressed(point)) + outside
+
+    def minimize(self, point: Point, accuracy: float, tolerance: float = 0.0) -> Point:
+        """A point in the box with a residual below `tolerance` or `accuracy`·√λ‖u‖."""
+        cost, box, run = self.cost, self.box, self.cost.run
+        previous, settled, stuck = None, False, 0
+        for step in range(_MAX_STEPS + 1):
+            size = cost.norm(box.clip(point.u))
+            goal = max(accuracy * size, tolerance)
+            residual = self.residual(point)
+            if (residual <= goal or settled) and self._is_outside(point.u):
+                point, settled = cost.at(box.clip(point.u)), False
+                residual = self.residual(point)
+            if residual <= goal or settled:
+                return point
+            if run.failure or step == _MAX_STEPS or stuck > 3:
+                break
+            # The first gradient may belong to another problem, and then only its sign counts.
+            trial = point.u - point.gradient / self.kappa
+            active = self.pressed(point) if step == 0 else trial != box.clip(trial)
+            if step == 0:
+                trial = np.where(active, point.u, trial)
+            held = np.where(active, box.clip(trial), point.u)
+            repeated = previous is not None and not anywhere(self.comm, active != previous)
+            previous = active
+
+            gap = self.share * cost.norm(np.where(active, held, trial) - point.u)
+            forcing = _FORCING * (0.01 if repeated else 1.0) * 0.01**stuck
+            moved = cost.at(held) if anywhere(self.comm, held != point.u) else point
+            direction = cost.solve(
+                ~active, -moved.gradient, max(forcing * gap, goal / 4 * 0.1**stuck)
+            )
+            full = cost.at(held + direction) if anywhere(self.comm, direction) else moved
+            fraction = 1.0 if step == 0 else self._step_length(point, full)
+            self.steps += 1
+            # Round-off bounds the gradient from below at small λ, but not the step.
+            settled = repeated and cost.norm(full.u - point.u) <= goal / 100 * (gap > goal)
+            stuck = stuck + 1 if fraction == 0 else 0
+            point = full if fraction == 1 or settled else point.towards(full, fraction)
+            run.report(
+                f"Newton step {self.steps}, residual {residual / (size or 1):.2e}, "
+                f"step length {fraction:.2g}, {run.iterations} iterations"
+            )
+        run.failure = run.failure or (
+            f"the Newton method did not converge in {self.steps} steps; its relative residual is "
+            f"{residual / (size or 1):.2e}. Raise the regularization, or start from the solution "
+            "for a larger one with initial_guess"
+        )
+        return cost.at(box.clip(point.u))
+
+    def _is_outside(self, u: np.ndarray) -> bool:
+        return anywhere(self.comm, u != self.box.clip(u))
+
+    def _step_length(self, start: Point, end: Point) -> float:
+        """1 if that raises Φ enough, else the fraction of the step that maximizes Φ."""
+        step, change = end.u - start.u, end.gradient - start.gradient
+        curved = change - self.kappa * step
+
+        def jump(fraction: float) -> tuple[np.ndarray, np.ndarray]:
+            u, gradient = start.u + fraction * step, start.gradient + fraction * change
+            return self.box.clip(u - gradient / self.kappa) - u, gradient
+
+        def slope(fraction: float) -> float:
+            return dot(self.comm, curved, jump(fraction)[0])
+
+        def model_gain(fraction: float) -> float:
+            e, gradient = jump(fraction)
+            return dot(self.comm, e, gradient + self.kappa * e / 2)
+
+        rise = dot(self.comm, step, start.gradient + change / 2) + model_gain(1) - model_gain(0)
+        first = slope(0)
+        if rise >= 1e-4 * max(first, 0.0) or slope(1) >= 0:
+            return 1.0
+        if first <= 0:
+            return 0.0
+        return scipy.optimize.brentq(slope, 0.0, 1.0, xtol=1e-14, rtol=1e-2)

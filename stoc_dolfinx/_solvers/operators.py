@@ -1,0 +1,71 @@
+"""The optimality system as PETSc objects, for users who bring their own solver."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from stoc_dolfinx._discretization.system import System
+from stoc_dolfinx._linalg.kronecker import nest
+from stoc_dolfinx._problem.checks import require_instance
+from stoc_dolfinx._problem.control_problem import ControlProblem
+
+
+@dataclass(frozen=True)
+class Operators:
+    """The discrete optimality system as PETSc objects. No space-time matrix is formed.
+
+    On each rank, a space-time vector is a C-ordered array of shape (steps, local dofs), and a
+    vector of `kkt` or `reduced` holds such blocks one after the other.
+
+    Attributes:
+        M: The spatial mass matrix, weighted by the capacity.
+        A: The spatial matrix of diffusion, convection, reaction and Robin terms.
+        B: C ⊗ M + N_t ⊗ A.
+        D: The Hessian of the objective in y.
+        coupling: M̃.
+        control_mass: M_u.
+        kkt: The MatNest [[D, Bᵀ, 0], [B, 0, −M̃], [0, −M̃ᵀ, λM_u]].
+        kkt_rhs: (g, h, 0).
+        reduced: The MatNest L = [[D, Bᵀ], [B, −M̃ M_u⁻¹ M̃ᵀ/λ]].
+        reduced_rhs: (g, h).
+        space: The state's function space.
+        free_dofs: The local dofs of that space that y and z hold: those without a Dirichlet value.
+    """
+
+    M: PETSc.Mat
+    A: PETSc.Mat
+    B: PETSc.Mat
+    D: PETSc.Mat
+    coupling: PETSc.Mat
+    control_mass: PETSc.Mat
+    kkt: PETSc.Mat
+    kkt_rhs: PETSc.Vec
+    reduced: PETSc.Mat
+    reduced_rhs: PETSc.Vec
+    space: Any
+    free_dofs: np.ndarray
+
+
+def operators(problem: ControlProblem) -> Operators:
+    """The problem's matrices and loads, without its bounds. Collective."""
+    require_instance("problem", problem, (ControlProblem,))
+    system = System(problem)
+    loads = [system.g.expand().ravel(), system.h.expand().ravel()]
+
+    def vector(*parts: np.ndarray) -> PETSc.Vec:
+        array = np.concatenate(parts)
+        return PETSc.Vec().createWithArray(array, (array.size, None), comm=system.comm)
+
+    return Operators(
+        system.M.mat,
+        system.A.mat,
+        *(block.shell() for block in (system.B, system.D, system.coupling, system.control_mass)),
+        kkt=nest(system.kkt_blocks),
+        kkt_rhs=vector(*loads, np.zeros(system.control_shape).ravel()),
+        reduced=nest(system.reduced_blocks),
+        reduced_rhs=vector(*loads),
+        space=system.space.V,
+        free_dofs=system.restrict(np.arange(system.space.size)[None])[0],
+    )

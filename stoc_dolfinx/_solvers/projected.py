@@ -1,0 +1,224 @@
+"""The optimality system projected on a few spatial vectors, and its exact solvers.
+
+All matrices here are small, dense and the same on every rank. Each solver returns y and z with
+
+    D y + Bᵀ z = g,    B y − P z = h,
+
+as arrays of shape (steps, basis size).
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from stoc_dolfinx._discretization.system import System
+from stoc_dolfinx._linalg.basis import gram
+
+
+class Projection:
+    """The Galerkin projection of a system on an M-orthonormal basis V, one vector per row.
+
+    If A is symmetric, V is rotated so that V A Vᵀ is diagonal.
+
+    Attributes:
+        A: V A Vᵀ.
+        gram: V N M_u⁻¹ Nᵀ Vᵀ.
+        masses: V (the region's mass matrix) Vᵀ, for each term of the objective.
+    """
+
+    def __init__(self, system: System, basis: np.ndarray) -> None:
+        self.system, comm = system, system.comm
+        self.stiffness_images = system.A.apply(basis)
+        self.A = gram(comm, basis, self.stiffness_images)
+        if system.A.symmetric:
+            values, rotation = np.linalg.eigh(self.A)
+            basis, self.A = rotation.T @ basis, np.diag(values)
+            self.stiffness_images = rotation.T @ self.stiffness_images
+        self.basis = basis
+        capacity = system.coefficients.uniform_capacity
+        spatial = [(system.control.gram, system.control.everywhere)]
+        spatial += [(term.mass, term.region.whole) for term in system.observations]
+        self.gram, *self.masses = (
+            np.eye(len(basis)) / capacity
+            if whole and capacity
+            else gram(comm, basis, matrix.apply(basis))
+            for matrix, whole in spatial
+        )
+
+    def coordinates(self, loads: np.ndarray) -> np.ndarray:
+        """The projections of a block of loads."""
+        return gram(self.system.comm, loads, self.basis)
+
+    @cached_property
+    def observed(self) -> np.ndarray:
+        """Σ weight·(the projected mass matrix), where tracking counts with the duration."""
+        duration = self.system.grid.duration
+        terms = zip(self.system.observations, self.masses, strict=True)
+        return np.sum([t.weight * (1 if t.final else duration) * mass for t, mass in terms], axis=0)
+
+    def solver(
+        self, grams: np.ndarray | None = None, penalties: np.ndarray | None = None
+    ) -> ProjectedSolver:
+        """The cheapest exact solver.
+
+        Args:
+            grams: One matrix per control interval, in place of `gram`.
+            penalties: One matrix per step, added to the diagonal blocks of D.
+        """
+        system = self.system
+        if system.A.symmetric and penalties is None:
+            if system.terminal_only:
+                return GramianSolver(self, grams)
+            if system.decouples and grams is None:
+                return ModalSolver(self)
+        return RiccatiSolver(self, grams, penalties)
+
+
+class ProjectedSolver(Protocol):
+    """Solves the projected system."""
+
+    def __call__(self, g: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
+
+
+def solves_exactly(system: System) -> bool:
+    """Whether `Projection.solver` knows the control's time grid. Else it overrates the control."""
+    return not system.holds_control or (system.A.symmetric and system.terminal_only)
+
+
+class GramianSolver:
+    """For diagonal A and terminal cost: z = B⁻ᵀ e_K p, with (I + D_KK W) p = g_K − D_KK y_K⁰.
+
+    W = e_Kᵀ B⁻¹ P B⁻ᵀ e_K is the controllability Gramian, and y⁰ = B⁻¹ h.
+    """
+
+    def __init__(self, projection: Projection, grams: np.ndarray | None) -> None:
+        self.system = system = projection.system
+        self.grams = projection.gram if grams is None else grams
+        self.observed = projection.observed
+        half = np.outer(system.grid.steps / 2, np.diag(projection.A))
+        self.implicit, self.explicit = 1 + half, 1 - half
+        ratios = np.vstack([self.explicit[1:], np.ones_like(half[:1])]) / self.implicit
+        self.response = np.cumprod(ratios[::-1], axis=0)[::-1]
+        means = system.averaging @ self.response
+        weighted = means * (system.durations / system.regularization)[:, None]
+        if grams is None:
+            self.gramian = self.grams * (means.T @ weighted)
+        else:
+            self.gramian = np.einsum("kij,ki,kj->ij", grams, means, weighted)
+        identity = np.eye(len(self.gramian))
+        self.factors = scipy.linalg.lu_factor(identity + self.observed @ self.gramian)
+
+    def __call__(self, g: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        system = self.system
+        uncontrolled = np.einsum("ki,ki->i", self.response, h)
+        load = g[-1] - self.observed @ uncontrolled
+        z = self.response * scipy.linalg.lu_solve(self.factors, load, check_finite=False)
+        means = system.averaging @ z
+        forced = (
+            means @ self.grams if self.grams.ndim == 2 else (self.grams @ means[..., None])[..., 0]
+        )
+        loads = h + (system.grid.steps / system.regularization)[:, None] * (system.hold @ forced)
+        # One bidiagonal solve sweeps all modes, one after the other.
+        below = np.vstack([-self.explicit[1:], np.zeros_like(h[:1])])
+        bands = np.array([self.implicit.T.ravel(), below.T.ravel()])
+        y = scipy.linalg.lapack.dtbtrs(bands, loads.T.ravel(), uplo="L")[0]
+        return y.reshape(h.shape[::-1]).T, z
+
+
+class ModalSolver:
+    """For a system whose modes decouple: one banded solve per mode, on (y_1, z_1, y_2, …)."""
+
+    def __init__(self, projection: Projection) -> None:
+        system = projection.system
+        self.sigma, self.steps = np.diag(projection.A), system.grid.steps
+        share = projection.gram[0, 0]
+        D = share * sum(term.temporal for term in system.observations)
+        P = share * self.steps / system.regularization
+        # With y scaled up by this factor and z down, D and P are of one size.
+        self.scale = (P.sum() / D.diagonal().sum()) ** 0.25
+        self.D, self.P = sp.csr_array(self.scale**2 * D), P / self.scale**2
+
+    def __call__(self, g: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        size = 2 * len(self.steps)
+        bands = np.zeros((7, size))
+        bands[3, 0::2], bands[3, 1::2] = self.D.diagonal(), -self.P
+        bands[1, 2::2] = bands[5, :-2:2] = self.D.diagonal(1)
+        solution = np.empty((len(self.sigma), size))
+        solution[:, 0::2], solution[:, 1::2] = self.scale * g.T, h.T / self.scale
+        for sigma, mode in zip(self.sigma, solution, strict=True):
+            half = sigma * self.steps / 2
+            bands[2, 1::2] = bands[4, 0::2] = 1 + half
+            bands[0, 3::2] = bands[6, :-2:2] = half[1:] - 1
+            mode[:] = scipy.linalg.solve_banded((3, 3), bands, mode, check_finite=False)
+        return self.scale * solution[:, 0::2].T, solution[:, 1::2].T / self.scale
+
+
+class RiccatiSolver:
+    """For any system: block elimination from the last step to the first.
+
+    With E = I + τA/2 and ẑ_k = Eᵀz_k, step k reads y_k = Φ y_{k−1} + P̂ ẑ_k + E⁻¹h_k. Once the
+    later steps are eliminated, its adjoint row reads Π_k y_k + O_k y_{k−1} + ẑ_k = γ_k, where
+    O_k = D_{k,k−1}.
+    """
+
+    def __init__(
+        self, projection: Projection, grams: np.ndarray | None, penalties: np.ndarray | None
+    ) -> None:
+        system = projection.system
+        steps, identity = system.grid.steps.tolist(), np.eye(len(projection.A))
+        self.inverses = {
+            tau: np.linalg.inv(identity + tau / 2 * projection.A) for tau in set(steps)
+        }
+        self.steps, self.masses = steps, np.array(projection.masses)
+        diagonal = np.transpose([term.temporal.diagonal() for term in system.observations])
+        below = np.transpose([term.temporal.diagonal(-1) for term in system.observations])
+        self.below = np.vstack([np.zeros_like(diagonal[:1]), below])
+        self.tracks = not system.terminal_only
+        self.stages: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        future, last, P = np.zeros_like(identity), None, identity
+        for k in reversed(range(len(steps))):
+            inverse = self.inverses[steps[k]]
+            if grams is not None or steps[k] != last:
+                last = steps[k]
+                gram = projection.gram if grams is None else grams[system.hold.indices[k]]
+                P = last / system.regularization * inverse @ gram @ inverse.T
+            value = future + np.tensordot(diagonal[k], self.masses, 1)
+            if penalties is not None:
+                value += penalties[k]
+            feedback = np.linalg.inv(identity + P @ value)
+            self.stages.append((value, feedback, P))
+            advance = 2 * inverse - identity
+            if self.tracks:
+                off = np.tensordot(self.below[k], self.masses, 1)
+                future = (off + advance.T @ value) @ (feedback @ (advance - P @ off))
+                future += advance.T @ off
+            else:
+                future = advance.T @ value @ feedback @ advance
+            future = (future + future.T) / 2
+        self.stages.reverse()
+
+    def _coupled(self, k: int, vector: np.ndarray) -> np.ndarray:
+        """O_k times a vector."""
+        return self.below[k] @ (self.masses @ vector) if self.tracks else np.zeros_like(vector)
+
+    def __call__(self, g: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        gamma, y, z = g.copy(), np.empty_like(g), np.empty_like(g)
+        for k in reversed(range(len(g))):
+            (value, feedback, P), inverse = self.stages[k], self.inverses[self.steps[k]]
+            y[k] = feedback @ (P @ gamma[k] + inverse @ h[k])
+            if k:
+                rest = gamma[k] - value @ y[k]
+                gamma[k - 1] += 2 * rest @ inverse - rest - self._coupled(k, y[k])
+        previous = np.zeros_like(g[0])
+        for k, (value, feedback, P) in enumerate(self.stages):
+            inverse = self.inverses[self.steps[k]]
+            coupled = self._coupled(k, previous)
+            y[k] += feedback @ (2 * (inverse @ previous) - previous - P @ coupled)
+            z[k] = (gamma[k] - value @ y[k] - coupled) @ inverse
+            previous = y[k]
+        return y, z

@@ -1,0 +1,184 @@
+"""The problems that the tests share, with costs from an independent implementation."""
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx import fem
+
+import stoc_dolfinx as stoc
+
+COMM = MPI.COMM_WORLD
+
+
+def square(n, comm=COMM, **options):
+    return dolfinx.mesh.create_unit_square(comm, n, n, **options)
+
+
+def saddle(x):
+    return np.tanh(10 * (x[0] - 0.5) * (x[1] - 0.5))
+
+
+def rough(x):
+    return np.sign(np.sin(9 * x[0] + 1) * np.cos(7 * x[1] ** 2)) + (x[0] > 0.7)
+
+
+def wave(x, t):
+    return t * np.sin(np.pi * x[0]) * np.cos(2 * x[1])
+
+
+def ramp(x):
+    return x[0] + x[1] ** 2
+
+
+def bump(a, b):
+    return lambda x: np.exp(-20 * ((x[0] - a) ** 2 + (x[1] - b) ** 2))
+
+
+def side(axis, value):
+    return lambda x: np.isclose(x[axis], value)
+
+
+def base(
+    n=16,
+    K=20,
+    lam=1e-3,
+    *,
+    mesh=None,
+    control=None,
+    objective=None,
+    times=None,
+    state_bounds=None,
+    **equation,
+):
+    """The base problem, with any of its parts replaced."""
+    robin = stoc.Robin(
+        lambda x: 0.25 * np.cosh(x[0] * x[1]) + 0.25, lambda x, t: t**2 * (x[0] - x[1])
+    )
+    return stoc.ControlProblem(
+        stoc.HeatEquation(mesh or square(n), **({"boundary": [robin]} | equation)),
+        control or stoc.DistributedControl(lam),
+        objective or stoc.Terminal(saddle),
+        np.linspace(0, 1, K + 1) if times is None else times,
+        state_bounds=state_bounds,
+    )
+
+
+def paper_1d(lam, nodes, K):
+    def eta(x, t):
+        return t**2 * (np.sign(x[0]) * 50 / np.cosh(50 * x[0]) + (1.3 + x[0]) * np.tanh(50 * x[0]))
+
+    return base(
+        K=K,
+        lam=lam,
+        mesh=dolfinx.mesh.create_interval(COMM, nodes - 1, [-1, 1]),
+        boundary=[stoc.Robin(lambda x: x[0] + 1.3, eta)],
+        objective=stoc.Terminal(lambda x: np.tanh(50 * x[0])),
+    )
+
+
+# λ, nodes, K: cost, control cost, semi-discrete cost
+PAPER_1D = {
+    (0.1, 101, 10): (3.796508904e-01, 1.474824279e-01, 5.865778622e-01),
+    (0.1, 101, 50): (3.793663821e-01, 1.473863015e-01, 3.931954047e-01),
+    (0.1, 101, 500): (3.793563977e-01, 1.473806551e-01, 3.794966265e-01),
+    (0.1, 1001, 50): (3.812919505e-01, 1.474774383e-01, 3.961957644e-01),
+    (0.001, 101, 10): (3.078994855e-02, 1.944105625e-02, 6.581091103e00),
+    (0.001, 101, 50): (2.927271275e-02, 1.996471788e-02, 6.037749384e-01),
+    (0.001, 101, 500): (2.927048461e-02, 1.996635739e-02, 3.517849397e-02),
+    (0.001, 1001, 50): (3.023087784e-02, 2.029471773e-02, 6.738990093e-01),
+}
+
+# name: problem, cost, control cost
+REFERENCE = {
+    "saddle_1e-1": (lambda: base(lam=1e-1), 1.368261068e-01, 2.470572608e-02),
+    "saddle_1e-3": (base, 7.576542971e-03, 7.150117063e-03),
+    "saddle_1e-6": (lambda: base(lam=1e-6), 8.148565693e-06, 8.147251002e-06),
+    "cube": (
+        lambda: base(
+            K=10,
+            lam=1e-2,
+            mesh=dolfinx.mesh.create_unit_cube(COMM, 6, 6, 6),
+            objective=stoc.Terminal(lambda x: np.sin(3 * x[0]) * x[1] + x[2]),
+        ),
+        4.861277850e-02,
+        3.872519112e-02,
+    ),
+    "tracking": (lambda: base(objective=stoc.Tracking(wave)), 5.978211351e-03, 2.373019039e-03),
+    "both_graded": (
+        lambda: base(
+            times=1 - (1 - np.arange(21) / 20) ** 2,
+            initial=lambda x: x[0] * x[1],
+            objective=[stoc.Tracking(wave, weight=2), stoc.Terminal(ramp, weight=0.5)],
+        ),
+        2.932053466e-02,
+        1.294931508e-02,
+    ),
+    "transport": (
+        lambda: base(
+            diffusion=0.1,
+            capacity=2,
+            reaction=0.5,
+            velocity=(1, 0.5),
+            source=lambda x, t: t * x[1],
+            boundary=[
+                stoc.Dirichlet(lambda x, t: t * x[1], on=side(0, 0)),
+                stoc.Neumann(0.2, on=side(1, 1)),
+            ],
+        ),
+        2.221735594e-02,
+        8.608678925e-03,
+    ),
+    "subdomain": (
+        lambda: base(
+            control=stoc.DistributedControl(1e-3, on=lambda x: x[0] <= 0.5),
+            objective=stoc.Terminal(ramp, on=lambda x: (x[0] >= 0.25) & (x[1] >= 0.25)),
+        ),
+        2.807997007e-02,
+        1.479012628e-02,
+    ),
+    "boundary": (
+        lambda: base(control=stoc.BoundaryControl(1e-3, on=side(1, 0))),
+        4.854794253e-02,
+        1.040173743e-02,
+    ),
+    "actuators": (
+        lambda: base(control=stoc.Actuators([bump(0.25, 0.25), bump(0.75, 0.25)], 1e-3)),
+        1.163753314e-01,
+        2.104992266e-02,
+    ),
+    "box": (
+        lambda: base(8, 10, control=stoc.DistributedControl(1e-3, lower=-2, upper=3)),
+        1.093210709e-01,
+        9.667395860e-04,
+    ),
+    "state_bound": (
+        lambda: base(8, 10, state_bounds=stoc.StateBounds(upper=0.3)),
+        3.051354504e-02,
+        5.007165302e-03,
+    ),
+}
+
+
+def integral(mesh, integrand, measure=ufl.dx):
+    return mesh.comm.allreduce(fem.assemble_scalar(fem.form(integrand * measure(domain=mesh))))
+
+
+def owned(field):
+    """The owned values of a Function, or the values of actuators on rank 0."""
+    if isinstance(field, np.ndarray):
+        return field[: len(field) * (COMM.rank == 0)]
+    return field.x.array[: field.function_space.dofmap.index_map.size_local]
+
+
+def table(solution, field="control"):
+    """A field's local values at t_1 … t_K."""
+    return np.array([owned(getattr(solution, field)(t)) for t in solution.times[1:]])
+
+
+def distance(solution, reference, field="control"):
+    """The relative distance of two solutions, in the nodal norm weighted by the steps."""
+    ours, theirs, steps = table(solution, field), table(reference, field), np.diff(solution.times)
+    error, size = (COMM.allreduce(steps @ (v**2).sum(axis=1)) for v in (ours - theirs, theirs))
+    return np.sqrt(error / size) if size else np.sqrt(error)
