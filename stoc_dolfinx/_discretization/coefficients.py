@@ -27,8 +27,11 @@ class Coefficients:
 
     Attributes:
         uniform_capacity: The capacity, if it is one number.
+        least_capacity: Its smallest value.
+        capacity_contrast: Its largest value over its smallest.
+        absorbing: Whether no reaction or Robin coefficient is negative.
         symmetric: Whether a(·,·) is symmetric.
-        definite: Whether it is also positive semi-definite, by the signs of its coefficients.
+        definite: Whether it is also positive semi-definite.
     """
 
     def __init__(self, equation: HeatEquation, space: Space) -> None:
@@ -57,6 +60,7 @@ class Coefficients:
         capacity = self._sampled("capacity", self.capacity, ())
         self._require_positive("capacity", capacity)
         low, high = -largest(space.comm, -capacity), largest(space.comm, capacity)
+        self.least_capacity, self.capacity_contrast = low, high / low
         is_constant = all(isinstance(c, fem.Constant) for _, c in self.capacity)
         self.uniform_capacity = high if low == high and is_constant else None
 
@@ -68,7 +72,8 @@ class Coefficients:
             weakest = np.linalg.eigvalsh(diffusion + diffusion.swapaxes(-1, -2))[..., 0] / 2
         self._require_positive("diffusion", weakest)
         self.symmetric = not self.velocity and not anywhere(space.comm, skew)
-        self.definite = self.symmetric and not anywhere(space.comm, min(lowest) < 0)
+        self.absorbing = not anywhere(space.comm, min(lowest) < 0)
+        self.definite = self.symmetric and self.absorbing
         if self.velocity:
             self._warn_of_peclet(diffusion, self._sampled("velocity", self.velocity, (gdim,)))
 

@@ -64,6 +64,8 @@ class System:
             M = space.assemble(coefficients.mass_forms(), symmetric=True)
         forms = coefficients.stiffness_forms(space.trial, space.test)
         A = space.assemble(forms, symmetric=coefficients.symmetric)
+        if anywhere(self.comm, ~((whole_mass.diagonal > 0) & np.isfinite(A.diagonal))):
+            raise ProblemError("mesh has cells of zero size, or a coefficient is not finite")
         self.free, self.lift = self._known_values()
         self.M, self.A = M.select(self.free, self.free), A.select(self.free, self.free)
         self.mass_diagonal = self.restrict(whole_mass.diagonal[None])[0]

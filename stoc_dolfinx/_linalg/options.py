@@ -21,8 +21,12 @@ def option(name: str) -> str | None:
     return database.getString(name) if database.hasName(name) else None
 
 
-def configure(target: Any, prefix: str) -> None:
-    """Apply the user's options to a PETSc object, over the defaults that it already has."""
+def configure(target: Any, prefix: str, defaults: Mapping[str, Any] | None = None) -> None:
+    """Apply the user's options to a PETSc object, over its own settings and `defaults`."""
+    database = PETSc.Options(PREFIX + prefix)
+    unset = {name: value for name, value in (defaults or {}).items() if not database.hasName(name)}
+    for name, value in unset.items():
+        database[name] = value
     target.setOptionsPrefix(PREFIX + prefix)
     try:
         target.setFromOptions()
@@ -30,6 +34,9 @@ def configure(target: Any, prefix: str) -> None:
         raise ProblemError(
             f"petsc_options: PETSc rejects a value under the prefix {PREFIX + prefix!r}: {error}"
         ) from error
+    finally:
+        for name in unset:
+            del database[name]
 
 
 @contextmanager

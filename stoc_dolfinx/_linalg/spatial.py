@@ -110,6 +110,8 @@ class SpatialMatrix:
     def apply_batch(self, vectors: np.ndarray) -> np.ndarray:
         """One sparse-times-dense product. The next call may overwrite the result."""
         count = len(vectors)
+        if count == 1 or self._has_empty_rank:
+            return self._apply_singly(vectors)
         width = 1 << (count - 1).bit_length()
         if width not in self._workspaces:
             array = np.zeros((width, self.local_shape[1]))
@@ -119,9 +121,26 @@ class SpatialMatrix:
         array, dense, product = self._workspaces[width]
         array[:count] = vectors
         self.mat.matMult(dense, result=product)
-        if self.local_shape[0] == 0:
-            return np.empty((count, 0))
         return product.getDenseArray().T[:count]
+
+    @cached_property
+    def _has_empty_rank(self) -> bool:
+        """PETSc's sparse-times-dense product crashes if a rank owns no columns."""
+        ranges = (self.mat.getOwnershipRanges(), self.mat.getOwnershipRangesColumn())
+        return any((np.diff(starts) == 0).any() for starts in ranges)
+
+    @cached_property
+    def _vectors(self) -> tuple[PETSc.Vec, PETSc.Vec]:
+        return self.mat.createVecs()
+
+    def _apply_singly(self, vectors: np.ndarray) -> np.ndarray:
+        source, result = self._vectors
+        products = np.empty((len(vectors), self.local_shape[0]))
+        for vector, product in zip(vectors, products, strict=True):
+            source.array[:] = vector
+            self.mat.mult(source, result)
+            product[:] = result.array_r
+        return products
 
 
 class OuterProduct:

@@ -135,3 +135,8 @@ def load(path: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Solution
 def series_of(solution: Simulation) -> dict[str, Series]:
     """A solution's fields by name."""
     return solution._series
+
+
+def statistics_of(solution: Solution) -> dict[str, Any]:
+    """A solution's numbers by name."""
+    return solution._statistics

@@ -7,15 +7,20 @@ observed region if that is smaller, holds them.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
+from mpi4py import MPI
+
 import numpy as np
 
 from stoc_dolfinx._discretization.system import System
-from stoc_dolfinx._linalg.basis import extend
+from stoc_dolfinx._linalg.basis import extend, principal_directions
 from stoc_dolfinx._linalg.memory import available_bytes
-from stoc_dolfinx._parallel import total
+from stoc_dolfinx._parallel import dot, total
 from stoc_dolfinx._solvers.projected import GramianSolver, Projection
 
 _PROBE_SIZE = 16
+_LEVELS = 21
 
 
 def coarse_model(system: System, *, bounded: bool = False, penalized: bool = False) -> Projection:
@@ -46,8 +51,25 @@ def hardness(model: Projection) -> float:
     """An estimate of ‖D W‖, the condition number of the reduced Hessian."""
     if not len(model.A):
         return 0.0
-    gramian = GramianSolver(model, None).gramian
+    gramian = GramianSolver(model, model.system.regularization, None).gramian
     return float(np.linalg.norm(model.observed @ gramian))
+
+
+def excess(
+    comm: MPI.Comm, preconditioned: Callable[[np.ndarray], np.ndarray], start: np.ndarray
+) -> float:
+    """The factor by which a model's λ should be raised, from a few power iterations.
+
+    A model with error ε spreads the eigenvalues over [λ/ε², ε²/λ]. With ε² in place of its λ, they
+    lie in about [λ/ε², 1], and the condition number falls to its square root.
+    """
+    vector, growth = start, 1.0
+    for _ in range(4):
+        if (length := np.sqrt(dot(comm, vector, vector))) == 0:
+            break
+        vector = preconditioned(vector / length)
+        growth = np.sqrt(dot(comm, vector, vector))
+    return max(growth / 5, 1.0)
 
 
 def _affordable_size(system: System, bounded: bool, penalized: bool) -> int:
@@ -58,9 +80,12 @@ def _affordable_size(system: System, bounded: bool, penalized: bool) -> int:
     solve_work = (1500 if system.pencil.is_direct else 30000) * (dofs + 500)
     sizes = [np.sqrt(3 * K * solve_work / dofs), 20 * K, memory / (48 * dofs), 1200]
     if penalized or not (system.A.symmetric and system.terminal_only):
-        sizes += [(solve_work * (1 if bounded else 3)) ** (1 / 3), np.sqrt(memory / (40 * K))]
+        sizes += [
+            (solve_work * (10 if penalized else 1 if bounded else 3)) ** (1 / 3),
+            np.sqrt(memory / (40 * K)),
+        ]
     if bounded:
-        sizes += [np.sqrt(8 * solve_work / dofs), np.sqrt(memory / (16 * K))]
+        sizes += [np.sqrt((40 if penalized else 8) * solve_work / dofs), np.sqrt(memory / (16 * K))]
     return max(int(min(sizes)), _PROBE_SIZE)
 
 
@@ -78,27 +103,30 @@ def _krylov_basis(system: System, size: int, penalized: bool) -> np.ndarray:
             return np.sum([term.mass.apply(vectors) for term in system.observations], axis=0)
         return control.gram.apply(vectors)
 
-    # A surface reaches into the body on all scales. In a volume, the smooth modes are enough.
-    width = min(count, max(size // (4 if thin else 2), 1))
-    levels = min(size // width, 32)
+    # A surface reaches into the body on all scales, while a volume mostly needs smooth modes.
+    # Either way, the inputs with the most effect get the most levels.
+    profile = np.minimum(((3 if thin else 1.5) / np.arange(1, _LEVELS + 1)) ** 1.5, 1.0)
+    scales = np.geomspace(1, 100 * size, 400)[:, None]
+    candidates = np.minimum(scales * profile, count).round().astype(int)
+    widths = candidates[max(np.searchsorted(candidates.sum(axis=1), size, side="right") - 1, 0)]
     slowest = 2 / grid.duration
-    fastest = max(pencil.eigenvalue_scale(), slowest)
-    poles = np.geomspace(slowest, fastest, 2 * min(levels, 6) + 1)[1::2].tolist()
+    fastest = max(min(pencil.eigenvalue_scale(), 2 * grid.K**2 / grid.duration), 4 * slowest)
+    order = (0, 4, 7, 2, 1, 5.5, 3) if thin else (0, 2, 4, 1, 6)
+    poles = [slowest * (fastest / slowest) ** (eighths / 8) for eighths in order]
 
     def resolve(pole: float, loads: np.ndarray) -> np.ndarray:
         return pencil.solve(pole, loads, transpose=backward)
 
-    empty = np.empty((0, system.shape[1]))
-    noise = np.random.default_rng(comm.rank).standard_normal((width, system.shape[1]))
-    block = resolve(poles[0], through_region(noise / np.sqrt(system.mass_diagonal)))
-    if width < count:
-        # One step of subspace iteration picks the inputs that have the most effect.
-        block = resolve(poles[0], through_region(extend(empty, block, system.M)))
-    basis = extend(empty, block, system.M)
-    block = basis
-    for level in range(1, levels):
-        known = len(basis)
-        block = resolve(poles[level % len(poles)], system.M.apply(block))
-        basis = extend(basis, block, system.M)
-        block = basis[known:]
+    basis = np.empty((0, system.shape[1]))
+    noise = np.random.default_rng(comm.rank).standard_normal((widths[0], system.shape[1]))
+    smooth = resolve(poles[0], through_region(noise / np.sqrt(system.mass_diagonal)))
+    smooth = extend(basis, smooth, system.M)
+    loads = through_region(smooth)
+    loads = principal_directions(comm, smooth, loads, 1e-7) @ loads
+    blocks: list[np.ndarray] = []
+    for level, width in enumerate(widths[widths > 0]):
+        if level >= len(poles):
+            loads = system.M.apply(blocks[level - len(poles)][:width])
+        blocks.append(resolve(poles[level % len(poles)], loads[:width]))
+        basis = extend(basis, blocks[-1], system.M)
     return basis

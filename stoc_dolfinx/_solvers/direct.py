@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from petsc4py import PETSc
@@ -76,15 +76,20 @@ class Factorization:
         return shaped, residual.norm() / size if size else 0.0
 
 
-def solve_direct(system: System, run: Run, guess: np.ndarray | None) -> Iterate:
-    """Factor L, or the 3×3 system where eliminating u would fill L in."""
+def factor(system: System) -> Callable[[np.ndarray, np.ndarray], tuple[list[np.ndarray], float]]:
+    """(g, h) ↦ `Factorization.solve`, on L, or on the 3×3 system where L would fill in."""
     eliminate = system.P.is_sparse and not system.holds_control
-    loads = [system.g.expand(), system.h.expand(), np.zeros(system.control_shape)]
+    blocks = system.reduced_blocks if eliminate else system.kkt_blocks
+    factorization = Factorization(system, assemble(blocks))
+    return lambda g, h: factorization.solve([g, h, np.zeros(system.control_shape)][: len(blocks)])
+
+
+def solve_direct(system: System, run: Run, guess: np.ndarray | None) -> Iterate:
+    """Solve the optimality system by a sparse LU factorization."""
     with run.phase("factorization"):
-        blocks = system.reduced_blocks if eliminate else system.kkt_blocks
-        factorization = Factorization(system, assemble(blocks))
+        solve = factor(system)
     with run.phase("solve"):
-        parts, error = factorization.solve(loads[: len(blocks)])
+        parts, error = solve(system.g.expand(), system.h.expand())
     run.residuals.append(error)
     if not error <= _BACKWARD_ERROR:
         run.failure = f"the direct method left a backward error of {error:.1e}; try method='auto'"

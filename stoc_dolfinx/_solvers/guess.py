@@ -13,7 +13,7 @@ from stoc_dolfinx._discretization.space import Space, as_function
 from stoc_dolfinx._discretization.system import System
 from stoc_dolfinx._errors import ProblemError
 from stoc_dolfinx._linalg.separated import Separated
-from stoc_dolfinx._parallel import shared_errors
+from stoc_dolfinx._parallel import largest, shared_errors
 from stoc_dolfinx._problem.checks import require_instance
 from stoc_dolfinx._problem.data import Datum
 from stoc_dolfinx._results.series import Series
@@ -36,10 +36,10 @@ class Guess:
         if series.V.mesh is space.mesh and series.V.ufl_element() == space.V.ufl_element():
             return values
         cells, function = space.cells.entities, fem.Function(space.V)
-        extent = max(
-            space.comm.allgather(np.ptp(space.mesh.geometry.x, axis=0).max() if len(cells) else 0)
-        )
-        lookup = fem.create_interpolation_data(space.V, series.V, cells, padding=1e-8 * extent)
+        lookup = None
+        if series.V.mesh is not space.mesh:
+            padding = 1e-8 * largest(space.comm, np.abs(space.mesh.geometry.x))
+            lookup = fem.create_interpolation_data(space.V, series.V, cells, padding=padding)
         # Each cell sets its ghost dofs too, and their owners may have no cell that holds them.
         counts = np.zeros((1, space.size_with_ghosts))
         counts[0, space.V.dofmap.list[cells]] = 1
@@ -47,20 +47,25 @@ class Guess:
         def interpolate(block: np.ndarray) -> np.ndarray:
             result = np.empty((len(block), space.size_with_ghosts))
             for vector, row in zip(block, result, strict=True):
-                function.interpolate_nonmatching(as_function(series.V, vector), cells, lookup)
+                source = as_function(series.V, vector)
+                if lookup is None:
+                    function.interpolate(source)
+                else:
+                    function.interpolate_nonmatching(source, cells, lookup)
                 row[:] = function.x.array * counts[0]
             return space.accumulate(result) / space.accumulate(counts)
 
         return values.in_space(interpolate)
 
-    def _on_state_dofs(self, name: str, times: np.ndarray) -> Separated:
+    def on_state_dofs(self, name: str, times: np.ndarray) -> Separated:
+        """A field at the system's free dofs, with one row per time."""
         carried = self._carried(self.series[name], self.system.space, times)
         return carried.in_space(self.system.restrict)
 
     def adjoint(self) -> np.ndarray:
         """An adjoint that gives nearly the guessed control, and that a load seen by D produces."""
         system, grid = self.system, self.system.grid
-        z = self.scale * self._on_state_dofs("adjoint", grid.times[1:] - grid.steps / 2)
+        z = self.scale * self.on_state_dofs("adjoint", grid.times[1:] - grid.steps / 2)
         seen = sum(np.outer(t.temporal.diagonal(), t.mass.diagonal) for t in system.observations)
         return system.sweeps.backward((system.B.T @ z.expand()) * (seen != 0))
 
@@ -68,7 +73,7 @@ class Guess:
         """The basis of a low-rank guess, or None."""
         if not self.series["adjoint"].values.is_low_rank:
             return None
-        return self._on_state_dofs("adjoint", self.series["adjoint"].times[1:]).factors()[1]
+        return self.on_state_dofs("adjoint", self.series["adjoint"].times[1:]).factors()[1]
 
     def control(self) -> np.ndarray:
         """The control at the system's dofs."""
@@ -84,7 +89,7 @@ class Guess:
         """The multiplier of the state bounds, or None if the guess has none."""
         if not self.series["state_multiplier"].values.rank:
             return None
-        return self._on_state_dofs("state_multiplier", self.system.grid.times[1:]).expand()
+        return self.on_state_dofs("state_multiplier", self.system.grid.times[1:]).expand()
 
 
 def given_control(system: System, control: Any) -> np.ndarray:

@@ -119,6 +119,7 @@ class GMRES:
                 target,
                 first_check=run.accuracy,
                 restart=self.restart,
+                reorthogonalize=not self.preconditioner.is_optimal,
                 on_residual=_relaxation(system),
             )
             system.pencil.tolerance = TIGHTEST
@@ -219,7 +220,7 @@ def solve_schur(system: System, run: Run, guess: np.ndarray | None) -> Iterate:
                 np.array([weight * residual, 0 * residual]),
                 target,
                 first_check=run.accuracy,
-                restart=300,
+                restart=500,
                 on_residual=_relaxation(system),
             )
             p += correction[0]
@@ -260,7 +261,6 @@ def solve_minres(system: System, run: Run, guess: np.ndarray | None) -> Iterate:
                 residual,
                 target,
                 first_check=run.accuracy,
-                limit=2000,
             )
             x += correction
             y = system.sweeps.forward(system.P.add_product(x[1], h.copy()))

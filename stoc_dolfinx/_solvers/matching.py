@@ -101,7 +101,7 @@ def weights(system: System) -> tuple[float, float]:
 
 def steady_terminal_weight(system: System) -> float:
     """The terminal weight for which G has constant diagonals, on equal steps."""
-    stiffness = system.regularization * (system.coefficients.uniform_capacity or 1.0) ** 2
+    stiffness = system.regularization * system.coefficients.least_capacity**2
     rate_squared = weights(system)[0] / stiffness
     return stiffness * np.sqrt(rate_squared * (1 + rate_squared * system.grid.steps[-1] ** 2 / 12))
 

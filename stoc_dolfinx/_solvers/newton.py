@@ -19,7 +19,7 @@ from stoc_dolfinx._discretization.nodal import Box
 from stoc_dolfinx._parallel import anywhere, dot
 from stoc_dolfinx._solvers.reduced import Point, ReducedCost
 
-_MAX_STEPS = 200
+_MAX_STEPS = 600
 _FORCING = 0.1
 
 
@@ -33,7 +33,7 @@ class BoxNewton:
     def __init__(self, cost: ReducedCost, box: Box) -> None:
         self.cost, self.box, self.comm, self.steps = cost, box, cost.system.comm, 0
         self.share = cost.system.control.diagonal_share
-        self.kappa = self.share * cost.metric
+        self._kappa = self.share * cost.metric
 
     def pressed(self, point: Point) -> np.ndarray:
         """Where the control is beyond a bound, or on it and pushed outward."""
@@ -51,41 +51,32 @@ class BoxNewton:
         cost, box, run = self.cost, self.box, self.cost.run
         previous, settled, stuck = None, False, 0
         for step in range(_MAX_STEPS + 1):
-            size = cost.norm(box.clip(point.u))
+            size, residual = cost.norm(box.clip(point.u)), self.residual(point)
             goal = max(accuracy * size, tolerance)
-            residual = self.residual(point)
-            if (residual <= goal or settled) and self._is_outside(point.u):
-                point, settled = cost.at(box.clip(point.u)), False
-                residual = self.residual(point)
             if residual <= goal or settled:
-                return point
+                if not anywhere(self.comm, point.u != box.clip(point.u)):
+                    return point
+                point = cost.at(box.clip(point.u))
+                if self.residual(point) <= goal or settled:
+                    return point
             if run.failure or step == _MAX_STEPS or stuck > 3:
                 break
-            # The first gradient may belong to another problem, and then only its sign counts.
-            trial = point.u - point.gradient / self.kappa
-            active = self.pressed(point) if step == 0 else trial != box.clip(trial)
-            if step == 0:
-                trial = np.where(active, point.u, trial)
-            held = np.where(active, box.clip(trial), point.u)
+            active, held, gap = self._predict(point, first=step == 0)
             repeated = previous is not None and not anywhere(self.comm, active != previous)
-            previous = active
-
-            gap = self.share * cost.norm(np.where(active, held, trial) - point.u)
             forcing = _FORCING * (0.01 if repeated else 1.0) * 0.01**stuck
             moved = cost.at(held) if anywhere(self.comm, held != point.u) else point
-            direction = cost.solve(
-                ~active, -moved.gradient, max(forcing * gap, goal / 4 * 0.1**stuck)
-            )
+            inner = max(forcing * gap, goal / 4 * 0.1**stuck)
+            direction = cost.solve(~active, -moved.gradient, inner)
             full = cost.at(held + direction) if anywhere(self.comm, direction) else moved
             fraction = 1.0 if step == 0 else self._step_length(point, full)
-            self.steps += 1
             # Round-off bounds the gradient from below at small λ, but not the step.
-            settled = repeated and cost.norm(full.u - point.u) <= goal / 100 * (gap > goal)
-            stuck = stuck + 1 if fraction == 0 else 0
+            settled = repeated and gap > goal and cost.norm(full.u - point.u) <= goal / 100
             point = full if fraction == 1 or settled else point.towards(full, fraction)
+            previous, stuck = active, stuck + 1 if fraction == 0 else 0
+            self.steps += 1
             run.report(
                 f"Newton step {self.steps}, residual {residual / (size or 1):.2e}, "
-                f"step length {fraction:.2g}, {run.iterations} iterations"
+                f"step length {fraction:.2g}"
             )
         run.failure = run.failure or (
             f"the Newton method did not converge in {self.steps} steps; its relative residual is "
@@ -94,24 +85,32 @@ class BoxNewton:
         )
         return cost.at(box.clip(point.u))
 
-    def _is_outside(self, u: np.ndarray) -> bool:
-        return anywhere(self.comm, u != self.box.clip(u))
+    def _predict(self, point: Point, first: bool) -> tuple[np.ndarray, np.ndarray, float]:
+        """The active set, the control with it on the bounds, and the dual norm of κe.
+
+        The `first` point solves another problem, so only the sign of its gradient is trusted.
+        """
+        trial = point.u - point.gradient / self._kappa
+        active = self.pressed(point) if first else trial != self.box.clip(trial)
+        held = np.where(active, self.box.clip(point.u if first else trial), point.u)
+        return active, held, self.share * self.cost.norm(np.where(active, held, trial) - point.u)
 
     def _step_length(self, start: Point, end: Point) -> float:
         """1 if that raises Φ enough, else the fraction of the step that maximizes Φ."""
         step, change = end.u - start.u, end.gradient - start.gradient
-        curved = change - self.kappa * step
+        kappa = self._kappa
+        curved = change - kappa * step
 
         def jump(fraction: float) -> tuple[np.ndarray, np.ndarray]:
             u, gradient = start.u + fraction * step, start.gradient + fraction * change
-            return self.box.clip(u - gradient / self.kappa) - u, gradient
+            return self.box.clip(u - gradient / kappa) - u, gradient
 
         def slope(fraction: float) -> float:
             return dot(self.comm, curved, jump(fraction)[0])
 
         def model_gain(fraction: float) -> float:
             e, gradient = jump(fraction)
-            return dot(self.comm, e, gradient + self.kappa * e / 2)
+            return dot(self.comm, e, gradient + kappa * e / 2)
 
         rise = dot(self.comm, step, start.gradient + change / 2) + model_gain(1) - model_gain(0)
         first = slope(0)

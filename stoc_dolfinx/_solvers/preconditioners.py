@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from stoc_dolfinx._discretization.system import System
 from stoc_dolfinx._linalg.kronecker import KroneckerSum
 from stoc_dolfinx._linalg.pencil import Pencil
-from stoc_dolfinx._solvers.coarse import coarse_model
+from stoc_dolfinx._solvers.coarse import coarse_model, excess, hardness
 from stoc_dolfinx._solvers.matching import (
     MatchedFactor,
     TerminalFilter,
@@ -28,15 +28,17 @@ class SweepPreconditioner:
     Attributes:
         correct: The correction, in place on the last rows of a space-time array. For terminal
             cost, one row is enough.
+        is_optimal: Whether theory bounds the iterations by a small number.
     """
 
     def __init__(self, system: System) -> None:
         self.system, self.sweeps = system, system.sweeps
         self._remainder = None
         tracking, terminal = weights(system)
-        modal = system.coefficients.definite or (not terminal and not system.A.symmetric)
-        if not (system.decouples and modal):
-            self.correct = _coarse_correction(system)
+        self.is_optimal = system.decouples and system.coefficients.definite
+        self.correct: Callable[[np.ndarray], None]
+        if not _has_modal_design(system):
+            self.correct = _CoarseCorrection(system)
             return
         matched = min(terminal, steady_terminal_weight(system))
         factor = MatchedFactor(system, matched)
@@ -70,25 +72,48 @@ class SweepPreconditioner:
                 z[rows] += self._remainder[rows] @ y
 
 
-def _coarse_correction(system: System) -> Callable[[np.ndarray], None]:
+def _has_modal_design(system: System) -> bool:
+    """Whether the problem is near enough to one whose modes decouple."""
+    coefficients = system.coefficients
+    observed = all(term.region.whole for term in system.observations)
+    mild = system.terminal_only and coefficients.capacity_contrast <= 10
+    uniform = coefficients.uniform_capacity is not None
+    return system.acts_everywhere and observed and coefficients.absorbing and (uniform or mild)
+
+
+class _CoarseCorrection:
     """(I + D Vᵀ W_V V)⁻¹ = I − D Vᵀ (W_V⁻¹ + V D Vᵀ)⁻¹ V, with the coarse model's Gramian W_V."""
-    model = coarse_model(system)
-    if not len(model.basis):
-        return lambda rows: None
-    solve = model.solver()
-    observed = 1 if system.terminal_only else system.grid.K
-    images = [
-        (term.temporal[-observed:], term.mass.apply(model.basis)) for term in system.observations
-    ]
 
-    def correct(rows: np.ndarray) -> None:
-        g = np.zeros((system.grid.K, len(model.basis)))
-        g[-observed:] = model.coordinates(rows[-observed:])
-        y = solve(g, np.zeros_like(g))[0]
-        for temporal, spatial in images:
-            rows[-observed:] -= (temporal @ y) @ spatial
+    def __init__(self, system: System) -> None:
+        self.system, self.model = system, coarse_model(system)
+        basis = self.model.basis
+        self.observed = 1 if system.terminal_only else system.grid.K
+        self.images = [
+            (term.temporal[-self.observed :], term.mass.apply(basis))
+            for term in system.observations
+        ]
+        if not len(basis):
+            return
+        self.solve = self.model.solver()
+        if len(basis) < system.M.shape[0] and hardness(self.model) > 300 * len(basis):
+            noise = np.random.default_rng(system.comm.rank).standard_normal(system.shape)
+            if (damping := excess(system.comm, self._preconditioned, system.D @ noise)) > 1:
+                self.solve = self.model.solver(damping=damping)
 
-    return correct
+    def _preconditioned(self, residual: np.ndarray) -> np.ndarray:
+        system = self.system
+        self(residual)
+        response = system.sweeps.forward(system.P @ system.sweeps.backward(residual.copy()))
+        return system.D.add_product(response, residual)
+
+    def __call__(self, rows: np.ndarray) -> None:
+        if not len(self.model.basis):
+            return
+        g = np.zeros((self.system.grid.K, len(self.model.basis)))
+        g[-self.observed :] = self.model.coordinates(rows[-self.observed :])
+        y = self.solve(g, np.zeros_like(g))[0]
+        for temporal, spatial in self.images:
+            rows[-self.observed :] -= (temporal @ y) @ spatial
 
 
 class BlockDiagonalPreconditioner:

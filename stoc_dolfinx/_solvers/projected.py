@@ -62,21 +62,26 @@ class Projection:
         return np.sum([t.weight * (1 if t.final else duration) * mass for t, mass in terms], axis=0)
 
     def solver(
-        self, grams: np.ndarray | None = None, penalties: np.ndarray | None = None
+        self,
+        grams: np.ndarray | None = None,
+        penalties: np.ndarray | None = None,
+        damping: float = 1.0,
     ) -> ProjectedSolver:
         """The cheapest exact solver.
 
         Args:
             grams: One matrix per control interval, in place of `gram`.
             penalties: One matrix per step, added to the diagonal blocks of D.
+            damping: A factor on λ.
         """
         system = self.system
+        lam = damping * system.regularization
         if system.A.symmetric and penalties is None:
             if system.terminal_only:
-                return GramianSolver(self, grams)
+                return GramianSolver(self, lam, grams)
             if system.decouples and grams is None:
-                return ModalSolver(self)
-        return RiccatiSolver(self, grams, penalties)
+                return ModalSolver(self, lam)
+        return RiccatiSolver(self, lam, grams, penalties)
 
 
 class ProjectedSolver(Protocol):
@@ -96,16 +101,16 @@ class GramianSolver:
     W = e_Kᵀ B⁻¹ P B⁻ᵀ e_K is the controllability Gramian, and y⁰ = B⁻¹ h.
     """
 
-    def __init__(self, projection: Projection, grams: np.ndarray | None) -> None:
+    def __init__(self, projection: Projection, lam: float, grams: np.ndarray | None) -> None:
         self.system = system = projection.system
         self.grams = projection.gram if grams is None else grams
-        self.observed = projection.observed
+        self.observed, self.lam = projection.observed, lam
         half = np.outer(system.grid.steps / 2, np.diag(projection.A))
         self.implicit, self.explicit = 1 + half, 1 - half
         ratios = np.vstack([self.explicit[1:], np.ones_like(half[:1])]) / self.implicit
         self.response = np.cumprod(ratios[::-1], axis=0)[::-1]
         means = system.averaging @ self.response
-        weighted = means * (system.durations / system.regularization)[:, None]
+        weighted = means * (system.durations / lam)[:, None]
         if grams is None:
             self.gramian = self.grams * (means.T @ weighted)
         else:
@@ -122,7 +127,7 @@ class GramianSolver:
         forced = (
             means @ self.grams if self.grams.ndim == 2 else (self.grams @ means[..., None])[..., 0]
         )
-        loads = h + (system.grid.steps / system.regularization)[:, None] * (system.hold @ forced)
+        loads = h + (system.grid.steps / self.lam)[:, None] * (system.hold @ forced)
         # One bidiagonal solve sweeps all modes, one after the other.
         below = np.vstack([-self.explicit[1:], np.zeros_like(h[:1])])
         bands = np.array([self.implicit.T.ravel(), below.T.ravel()])
@@ -133,12 +138,12 @@ class GramianSolver:
 class ModalSolver:
     """For a system whose modes decouple: one banded solve per mode, on (y_1, z_1, y_2, …)."""
 
-    def __init__(self, projection: Projection) -> None:
+    def __init__(self, projection: Projection, lam: float) -> None:
         system = projection.system
         self.sigma, self.steps = np.diag(projection.A), system.grid.steps
         share = projection.gram[0, 0]
         D = share * sum(term.temporal for term in system.observations)
-        P = share * self.steps / system.regularization
+        P = share * self.steps / lam
         # With y scaled up by this factor and z down, D and P are of one size.
         self.scale = (P.sum() / D.diagonal().sum()) ** 0.25
         self.D, self.P = sp.csr_array(self.scale**2 * D), P / self.scale**2
@@ -167,7 +172,11 @@ class RiccatiSolver:
     """
 
     def __init__(
-        self, projection: Projection, grams: np.ndarray | None, penalties: np.ndarray | None
+        self,
+        projection: Projection,
+        lam: float,
+        grams: np.ndarray | None,
+        penalties: np.ndarray | None,
     ) -> None:
         system = projection.system
         steps, identity = system.grid.steps.tolist(), np.eye(len(projection.A))
@@ -186,7 +195,7 @@ class RiccatiSolver:
             if grams is not None or steps[k] != last:
                 last = steps[k]
                 gram = projection.gram if grams is None else grams[system.hold.indices[k]]
-                P = last / system.regularization * inverse @ gram @ inverse.T
+                P = last / lam * inverse @ gram @ inverse.T
             value = future + np.tensordot(diagonal[k], self.masses, 1)
             if penalties is not None:
                 value += penalties[k]

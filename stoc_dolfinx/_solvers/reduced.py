@@ -10,7 +10,7 @@ import numpy as np
 from stoc_dolfinx._discretization.system import System
 from stoc_dolfinx._linalg.spatial import SpatialMatrix
 from stoc_dolfinx._parallel import dot, total
-from stoc_dolfinx._solvers.coarse import coarse_model
+from stoc_dolfinx._solvers.coarse import coarse_model, excess
 from stoc_dolfinx._solvers.direct import Factorization, assemble
 from stoc_dolfinx._solvers.run import ArrayMap, Run
 
@@ -52,6 +52,7 @@ class ReducedCost:
         self.control_hessian = system.regularization * system.control_mass
         self.penalty: np.ndarray | None = None
         self.anchor: np.ndarray | None = None
+        self._struggled = False
         self._preconditioner: _CoarseInverse | _ExactInverse | None = None
 
     def at(self, u: np.ndarray, y: np.ndarray | None = None) -> Point:
@@ -92,6 +93,9 @@ class ReducedCost:
                 self._preconditioner = kind(self, self._penalized)
             inverse = self._preconditioner
             inverse.update(free)
+            if self._struggled:
+                inverse.calibrate(free)
+        before = run.iterations
 
         def scaled(action: Callable[[np.ndarray], np.ndarray], factor: np.ndarray) -> ArrayMap:
             def apply(x: np.ndarray, out: np.ndarray) -> None:
@@ -109,6 +113,7 @@ class ReducedCost:
                 restart=100,
                 limit=500,
             )
+        self._struggled = run.iterations - before > 40
         # An unfinished solve still gives a step. The Newton method judges it.
         if reason and run.remaining(1) <= 0:
             run.fail(reason)
@@ -121,6 +126,7 @@ class _CoarseInverse:
     def __init__(self, cost: ReducedCost, penalized: bool) -> None:
         self.cost, system = cost, cost.system
         self.model = coarse_model(system, bounded=True, penalized=penalized)
+        self._damping = 1.0
         self.inputs = system.control.injection.T.apply(self.model.basis)
         scaled = self.inputs / np.sqrt(system.control.mass.diagonal)
         self._grams = _WeightedGrams(scaled, len(system.durations))
@@ -128,12 +134,22 @@ class _CoarseInverse:
 
     def update(self, free: np.ndarray) -> None:
         comm, penalty = self.cost.system.comm, self.cost.penalty
-        self._inverse_metric = free / self.cost.metric
+        self._inverse_metric = free / self.cost.metric / self._damping
         penalties = None
         if self._penalties is not None and penalty is not None:
             penalties = total(comm, self._penalties(penalty))
         if len(self.inputs):
-            self._solve = self.model.solver(total(comm, self._grams(free.astype(float))), penalties)
+            grams = total(comm, self._grams(free.astype(float)))
+            self._solve = self.model.solver(grams, penalties, self._damping)
+
+    def calibrate(self, free: np.ndarray) -> None:
+        """Raise the model's λ if its error is large beside it."""
+        cost = self.cost
+        noise = np.random.default_rng(cost.system.comm.rank).standard_normal(free.shape)
+        factor = excess(cost.system.comm, lambda u: self(cost.hessian(u)), noise * free)
+        if factor > 2:
+            self._damping *= factor
+            self.update(free)
 
     def __call__(self, residual: np.ndarray) -> np.ndarray:
         system = self.cost.system
@@ -183,6 +199,9 @@ class _ExactInverse:
         diagonal = np.concatenate([part.ravel() for part in added])
         matrix.axpy(1.0, SpatialMatrix.from_diagonal(system.comm, diagonal).mat)
         self.factorization = Factorization(system, matrix)
+
+    def calibrate(self, free: np.ndarray) -> None:
+        """An exact inverse has nothing to adjust."""
 
     def __call__(self, residual: np.ndarray) -> np.ndarray:
         states = np.zeros(self.cost.system.shape)

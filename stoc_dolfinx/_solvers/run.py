@@ -91,7 +91,8 @@ class Run:
         *,
         first_check: float = 0.0,
         restart: int = 30,
-        limit: int = 1000,
+        reorthogonalize: bool = True,
+        limit: int = 2000,
         on_residual: Callable[[float, float], None] | None = None,
     ) -> tuple[np.ndarray, str | None]:
         """Solve from zero, until the residual norm is at most `target(x)`.
@@ -104,6 +105,7 @@ class Run:
             target: The residual norm that is good enough for the iterate x.
             first_check: The iterate is first formed when the residual has fallen by this factor.
             restart: The restart length of GMRES.
+            reorthogonalize: Whether GMRES orthogonalizes twice, as long runs need.
             limit: The limit on iterations, unless the user set one.
             on_residual: Told the residual and the latest target before each iteration.
 
@@ -117,17 +119,18 @@ class Run:
         formed = PETSc.Vec().createWithArray(np.empty(rhs.size), b.getSizes(), comm=self.comm)
         if not isinstance(operator, PETSc.Mat):
             sizes = (b.getSizes(), b.getSizes())
-            operator = PETSc.Mat().createPython(sizes, _Callback(operator, errors), comm=self.comm)
+            operator = PETSc.Mat().createPython(sizes, Callback(operator, errors), comm=self.comm)
             operator.setUp()
         ksp = PETSc.KSP().create(self.comm)
         ksp.setOperators(operator)
         ksp.setType(kind)
         ksp.getPC().setType("python")
-        ksp.getPC().setPythonContext(_Callback(preconditioner, errors))
+        ksp.getPC().setPythonContext(Callback(preconditioner, errors))
         ksp.setTolerances(max_it=max(self.remaining(limit), 0))
         if kind == "fgmres":
             ksp.setGMRESRestart(restart)
-        configure(ksp, "")
+        refinement = "refine_always" if reorthogonalize else "refine_never"
+        configure(ksp, "", {"ksp_gmres_cgs_refinement_type": refinement})
         # The stopping tests of all but MINRES are written for the true residual.
         if kind != "minres" and ksp.getType() != "minres":
             if ksp.getType() not in ("cg", "fcg"):
@@ -182,7 +185,7 @@ class Run:
         )
 
 
-class _Callback:
+class Callback:
     """A Python matrix or preconditioner that keeps its exceptions away from PETSc's C stack."""
 
     def __init__(self, action: ArrayMap, errors: list[BaseException]) -> None:

@@ -15,6 +15,7 @@ import numpy as np
 import scipy.optimize
 
 from stoc_dolfinx._discretization.nodal import Box, worst_place
+from stoc_dolfinx._linalg.separated import Separated
 from stoc_dolfinx._parallel import anywhere, dot, largest, total
 from stoc_dolfinx._solvers.matching import weights
 from stoc_dolfinx._solvers.newton import BoxNewton
@@ -62,8 +63,11 @@ class AugmentedLagrangian:
             error = largest(self.comm, np.abs(defect))
             cost_error = dot(self.comm, self.weights * np.abs(updated), np.abs(defect))
             run.report(f"state bounds: violation {error / spread:.2e}, penalty {self.gamma:.1e}")
+            cost = self.cost.norm(point.u) ** 2 + 2 * self.system.misfit_cost(
+                Separated.full(point.y)
+            )
             accurate = error <= limit * spread and (
-                cost_error <= limit * self.cost.norm(point.u) ** 2 or error <= 1e-4 * limit * spread
+                cost_error <= limit * cost or error <= 1e-4 * limit * spread
             )
             if accurate and converged:
                 return point

@@ -1,0 +1,118 @@
+"""The paper's norms as operators, and the eigenproblems posed in them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+import ufl
+from petsc4py import PETSc
+
+from stoc_dolfinx._discretization.system import System
+from stoc_dolfinx._errors import ConvergenceError, ProblemError
+from stoc_dolfinx._linalg.kronecker import KroneckerSum
+from stoc_dolfinx._linalg.options import configure
+from stoc_dolfinx._linalg.pencil import Pencil
+from stoc_dolfinx._linalg.spatial import SpatialOperator
+from stoc_dolfinx._parallel import dot
+from stoc_dolfinx._solvers.run import Callback
+
+Operator = Callable[[np.ndarray], np.ndarray]
+
+
+class Norms:
+    """‖φ‖²_V = a(φ, φ), ‖z‖²_Z = ∫ ‖z‖²_V, and ‖y‖²_Y = ∫ ‖ẏ‖²_V′ + ∫ ‖ȳ‖²_V + ‖y(T)‖²_H.
+
+    H is L² weighted by the capacity. With convection, only the symmetric part of a counts.
+    """
+
+    def __init__(self, system: System) -> None:
+        self.system, space, coefficients = system, system.space, system.coefficients
+        self.energy = system.A
+        if not system.A.symmetric:
+            forms = coefficients.stiffness_forms(space.trial, space.test, 0.5)
+            both = space.assemble([form + ufl.adjoint(form) for form in forms], symmetric=True)
+            self.energy = both.select(system.free, system.free)
+        self._solver = Pencil(self.energy, system.M, system.dim, definite=True)
+        self.Z = KroneckerSum((sp.diags_array(system.grid.steps), self.energy))
+        ones = np.ones((1, system.shape[1]))
+        least = 1e-12 * dot(system.comm, ones, np.abs(self.energy.diagonal))
+        if dot(system.comm, ones, self.energy.apply(ones)) <= least:
+            raise ProblemError(
+                "problem: a(φ, φ) is not a norm. The analysis needs a Robin or Dirichlet "
+                "condition, or a positive reaction"
+            )
+
+    def riesz(self, loads: np.ndarray) -> np.ndarray:
+        """The representers in V of a block of loads."""
+        return self._solver.solve(0.0, loads)
+
+    def Y(self, averaged: bool) -> Operator:
+        """The Gram operator of Y. ȳ is the mean of y on each step if `averaged`, and else y."""
+        system, grid = self.system, self.system.grid
+        rule, last = grid.gauss(1 if averaged else 2), grid.end().interpolation[:, 1:]
+        values = rule.interpolation[:, 1:]
+        local = KroneckerSum(
+            (values.T @ sp.diags_array(rule.weights) @ values, self.energy),
+            (last.T @ last, system.M),
+        )
+        rate = KroneckerSum((sp.diags_array(grid.steps**-0.5) @ grid.C, system.M))
+        return lambda y: rate.T.add_product(self.riesz(rate @ y), local @ y)
+
+    def gain(self, gram: SpatialOperator) -> float:
+        """The largest value of φᵀ gram φ/‖φ‖²_V."""
+        shape = (1, self.system.shape[1])
+        return largest_eigenvalue(
+            self.system.comm, shape, lambda v: self.riesz(gram.apply(v)), self.energy.apply
+        )
+
+
+def largest_eigenvalue(
+    comm: MPI.Comm, shape: tuple[int, ...], operator: Operator, metric: Operator
+) -> float:
+    """The largest modulus of an eigenvalue of an operator that is self-adjoint in `metric`."""
+    try:
+        from slepc4py import SLEPc
+    except ImportError as error:
+        raise ImportError(
+            "stoc_dolfinx.analysis needs slepc4py: install it beside PETSc"
+        ) from error
+
+    errors: list[BaseException] = []
+    size = (int(np.prod(shape)), None)
+
+    def callback(action: Operator) -> Callback:
+        return Callback(lambda x, out: np.copyto(out, action(x.reshape(shape)).ravel()), errors)
+
+    def shell(action: Operator) -> Any:
+        mat = PETSc.Mat().createPython((size, size), callback(action), comm=comm)
+        mat.setUp()
+        return mat
+
+    # SLEPc forms B⁻¹A. With the operator as A and the identity as B⁻¹, B only sets the metric.
+    eps = SLEPc.EPS().create(comm)
+    eps.setOperators(shell(operator), shell(metric))
+    eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+    eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_MAGNITUDE)
+    eps.setPurify(False)
+    eps.setDimensions(1, min(40, comm.allreduce(size[0])))
+    eps.setTolerances(1e-6, 300)
+    eps.getST().getKSP().setType("preonly")
+    eps.getST().getKSP().getPC().setType("none")
+    configure(eps, "")
+    try:
+        eps.solve()
+        value = abs(eps.getEigenvalue(0)) if eps.getConverged() else None
+    except PETSc.Error:
+        value = None
+    finally:
+        eps.destroy()
+    if errors:
+        raise errors.pop()
+    if value is None:
+        raise ConvergenceError("the eigensolver did not converge; is a(φ, φ) positive definite?")
+    return float(value)

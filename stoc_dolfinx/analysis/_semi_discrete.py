@@ -1,0 +1,82 @@
+"""The classical scheme: Crank–Nicolson for state and adjoint, with nodal adjoint and control.
+
+Its all-at-once system, for y_1 … y_K and p_0 … p_K with u = M_u⁻¹Nᵀp/λ, is
+
+    M (y_k − y_{k−1}) + τ_k A ȳ_k = τ_k N ū_k + h_k,
+    M (p_{k−1} − p_k) + τ_k Aᵀ p̄_k = f_k,        M p_K = Σ weight·M_ω (target − y_K),
+
+where a bar is the mean over step k, and f_k is the midpoint rule for the tracking terms. In the
+means p̄ it is the Kronecker system L, with that rule in D. So it is solved there, and the nodal
+values follow from M p_k = (M + τ_k Aᵀ/2) p̄_k − f_k/2 and p_{k−1} = 2 p̄_k − p_k.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from stoc_dolfinx._discretization.system import System
+from stoc_dolfinx._errors import ConvergenceError, ProblemError
+from stoc_dolfinx._linalg.pencil import Pencil
+from stoc_dolfinx._linalg.separated import Separated
+from stoc_dolfinx._problem.checks import require_instance
+from stoc_dolfinx._problem.control_problem import ControlProblem, has_bounds
+from stoc_dolfinx._results.series import Series
+from stoc_dolfinx._results.solution import Solution, series_of, statistics_of
+from stoc_dolfinx._solvers.capacity import require_capacity
+from stoc_dolfinx._solvers.krylov import solve_gmres, solve_schur
+from stoc_dolfinx._solvers.outcome import control_series, solution_of
+from stoc_dolfinx._solvers.run import Run
+from stoc_dolfinx._solvers.solve import managed
+
+
+def semi_discrete(problem: ControlProblem) -> Solution:
+    """The solution of the time-stepping scheme that the paper compares with. Collective.
+
+    Its adjoint and control are linear between the time nodes, and the control's cost is taken by
+    the trapezoidal rule.
+    """
+    require_instance("problem", problem, (ControlProblem,))
+    if has_bounds(problem) or problem.control.times is not None:
+        raise ProblemError("problem: semi_discrete takes neither bounds nor control times")
+    return managed(problem, lambda: _solve(problem))
+
+
+def _solve(problem: ControlProblem) -> Solution:
+    system = System(problem, tracking_points=1)
+    require_capacity(problem, "schur" if system.terminal_only else "gmres")
+    # The nodal values magnify the error of the means by τσ.
+    run = Run(system.comm, rtol=1e-12, method="semi-discrete")
+    means = (solve_schur if system.terminal_only else solve_gmres)(system, run, None)
+    stepwise = solution_of(system, run, means)
+    if run.failure:
+        raise ConvergenceError(run.failure, stepwise)
+
+    grid, z, state = system.grid, means.z.expand(), system.state(means.y)
+    end_load = grid.steps[-1] / 2 * system.A.T.apply(z[-1:])
+    for term in system.observations:
+        if not term.final:
+            end_load -= system.restrict(term.load(state).row(-1)[None])
+    p = np.empty((grid.K + 1, system.shape[1]))
+    p[-1] = z[-1] + Pencil.of_mass(system.M, system.dim).solve(0.0, end_load)[0]
+    for k in reversed(range(grid.K)):
+        p[k] = 2 * z[k] - p[k + 1]
+
+    adjoint = Separated.full(p)
+    u = (1 / system.regularization) * adjoint
+    if system.control.recovery is not None:
+        u = u.in_space(system.control.recovery.apply)
+    trapezoid = grid.integral.sum(axis=0)
+    control_cost = (
+        system.regularization / 2 * u.squared_norm(system.comm, trapezoid, system.control.mass)
+    )
+    nodal = {
+        "adjoint": Series("adjoint", system.space.V, grid.times, system.extend(adjoint)),
+        "control": control_series(system, "control", u),
+    }
+    costs = {
+        "cost": stepwise.cost - stepwise.control_cost + control_cost,
+        "control_cost": control_cost,
+    }
+    return Solution(
+        (series_of(stepwise) | nodal).values(), statistics_of(stepwise) | costs, problem
+    )
