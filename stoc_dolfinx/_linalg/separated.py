@@ -10,6 +10,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
+from stoc_dolfinx._linalg.basis import gram, principal_directions
 from stoc_dolfinx._linalg.spatial import SpatialOperator
 from stoc_dolfinx._parallel import dot
 
@@ -106,12 +107,38 @@ class Separated:
         orthonormal, triangle = np.linalg.qr(temporal)
         return orthonormal, triangle @ spatial
 
-    def squared_norm(self, comm: MPI.Comm, weights: np.ndarray, gram: SpatialOperator) -> float:
-        """Σ_k weights_k · x_kᵀ gram x_k over the rows x_k."""
+    def principal_factors(
+        self, comm: MPI.Comm, weights: np.ndarray, cutoff: float, max_rank: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The SVD, in the spatial norm Σ weights·x², down to `cutoff` times the largest value.
+
+        Returns an orthonormal T and X. A random sketch finds them, which is cheap where the terms
+        cancel to a far lower rank than they store.
+        """
+        random, count = np.random.default_rng(0), 8
+        while True:
+            probes = random.standard_normal((count, self.shape[0]))
+            sketch = np.zeros((count, self.shape[1]))
+            for temporal, spatial in self.terms:
+                sketch += (probes @ temporal) @ spatial
+            norms, rotation = principal_directions(comm, sketch, sketch * weights, cutoff / 10)
+            if len(norms) < count - 1 or count >= max_rank:
+                break
+            count *= 2
+        directions = (rotation / norms[:, None]) @ sketch
+        coefficients, weighted = np.zeros((self.shape[0], len(norms))), directions * weights
+        for temporal, spatial in self.terms:
+            coefficients += temporal @ gram(comm, spatial, weighted)
+        left, values, right = np.linalg.svd(coefficients, full_matrices=False)
+        kept = values > cutoff * values.max(initial=0.0)
+        return left[:, kept], (values[kept, None] * right[kept]) @ directions
+
+    def squared_norm(self, comm: MPI.Comm, weights: np.ndarray, matrix: SpatialOperator) -> float:
+        """Σ_k weights_k · x_kᵀ matrix x_k over the rows x_k."""
         weighted = self.in_time(sp.diags_array(np.sqrt(weights)))
         if weighted.is_low_rank:
             spatial = weighted.orthonormal_factors()[1]
-            return dot(comm, spatial, gram.apply(spatial))
-        size = max(gram.batch, 32)
+            return dot(comm, spatial, matrix.apply(spatial))
+        size = max(matrix.batch, 32)
         batches = (weighted.rows(k, k + size) for k in range(0, self.shape[0], size))
-        return sum(dot(comm, rows, gram.apply(rows)) for rows in batches)
+        return sum(dot(comm, rows, matrix.apply(rows)) for rows in batches)

@@ -14,10 +14,10 @@ from mpi4py import MPI
 import numpy as np
 
 from stoc_dolfinx._discretization.system import System
-from stoc_dolfinx._linalg.basis import extend, principal_directions
+from stoc_dolfinx._linalg.basis import Subspace, principal_directions
 from stoc_dolfinx._linalg.memory import available_bytes
 from stoc_dolfinx._parallel import dot, total
-from stoc_dolfinx._solvers.projected import GramianSolver, Projection
+from stoc_dolfinx._solvers.projected import GramianSolver, Projection, subspace_for
 
 _PROBE_SIZE = 16
 _LEVELS = 21
@@ -34,15 +34,16 @@ def coarse_model(system: System, *, bounded: bool = False, penalized: bool = Fal
     dofs, affordable = system.M.shape[0], _affordable_size(system, bounded, penalized)
     if dofs <= affordable:
         start = system.M.mat.getOwnershipRange()[0]
-        identity = np.eye(dofs, system.shape[1], k=-start)
-        return Projection(system, extend(identity[:0], identity, system.M))
+        subspace = subspace_for(system)
+        subspace.extend(np.eye(dofs, system.shape[1], k=-start))
+        return Projection(system, subspace)
     tolerance, system.pencil.tolerance = system.pencil.tolerance, 1e-6
     size = affordable
     if not penalized:
-        model = Projection(system, _krylov_basis(system, _PROBE_SIZE, penalized))
+        model = Projection(system, _krylov_space(system, _PROBE_SIZE, penalized))
         size = int(min(_PROBE_SIZE + hardness(model) / 4, affordable))
     if penalized or size > 2 * _PROBE_SIZE:
-        model = Projection(system, _krylov_basis(system, size, penalized))
+        model = Projection(system, _krylov_space(system, size, penalized))
     system.pencil.tolerance = tolerance
     return model
 
@@ -78,7 +79,7 @@ def _affordable_size(system: System, bounded: bool, penalized: bool) -> int:
     memory = available_bytes(system.comm) / 4
     # A solve takes about 1500 flops' time per dof with a factorization, and far more without.
     solve_work = (1500 if system.pencil.is_direct else 30000) * (dofs + 500)
-    sizes = [np.sqrt(3 * K * solve_work / dofs), 20 * K, memory / (48 * dofs), 1200]
+    sizes = [np.sqrt(3 * K * solve_work / dofs), 20 * K, memory / (80 * dofs), 1200]
     if penalized or not (system.A.symmetric and system.terminal_only):
         sizes += [
             (solve_work * (10 if penalized else 1 if bounded else 3)) ** (1 / 3),
@@ -89,7 +90,7 @@ def _affordable_size(system: System, bounded: bool, penalized: bool) -> int:
     return max(int(min(sizes)), _PROBE_SIZE)
 
 
-def _krylov_basis(system: System, size: int, penalized: bool) -> np.ndarray:
+def _krylov_space(system: System, size: int, penalized: bool) -> Subspace:
     """About `size` vectors from a block rational Krylov space."""
     pencil, control, grid, comm = system.pencil, system.control, system.grid, system.comm
     seen = sum(term.mass.diagonal for term in system.observations) != 0
@@ -117,16 +118,15 @@ def _krylov_basis(system: System, size: int, penalized: bool) -> np.ndarray:
     def resolve(pole: float, loads: np.ndarray) -> np.ndarray:
         return pencil.solve(pole, loads, transpose=backward)
 
-    basis = np.empty((0, system.shape[1]))
+    subspace, smooth = subspace_for(system), Subspace(system.M)
     noise = np.random.default_rng(comm.rank).standard_normal((widths[0], system.shape[1]))
-    smooth = resolve(poles[0], through_region(noise / np.sqrt(system.mass_diagonal)))
-    smooth = extend(basis, smooth, system.M)
-    loads = through_region(smooth)
-    loads = principal_directions(comm, smooth, loads, 1e-7) @ loads
+    smooth.extend(resolve(poles[0], through_region(noise / np.sqrt(system.mass_diagonal))))
+    loads = through_region(smooth.basis)
+    loads = principal_directions(comm, smooth.basis, loads, 1e-7)[1] @ loads
     blocks: list[np.ndarray] = []
     for level, width in enumerate(widths[widths > 0]):
         if level >= len(poles):
             loads = system.M.apply(blocks[level - len(poles)][:width])
         blocks.append(resolve(poles[level % len(poles)], loads[:width]))
-        basis = extend(basis, blocks[-1], system.M)
-    return basis
+        subspace.extend(blocks[-1])
+    return subspace

@@ -78,6 +78,9 @@ class GMRES:
         )
         vector_bytes = 16 * system.grid.K * system.M.shape[0]
         self.restart = int(np.clip(available_bytes(system.comm) / (4 * vector_bytes), 4, 300))
+        if self.preconditioner.is_optimal:
+            # PETSc allocates many Krylov vectors at a time, which costs more than a few iterations.
+            self.restart = min(self.restart, 4 if system.terminal_only else 10)
 
     def _precondition(self, residual: np.ndarray, out: np.ndarray) -> None:
         shape = (2, *self.system.shape)

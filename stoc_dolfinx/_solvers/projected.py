@@ -17,42 +17,54 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from stoc_dolfinx._discretization.system import System
-from stoc_dolfinx._linalg.basis import gram
+from stoc_dolfinx._linalg.basis import Subspace, gram
+from stoc_dolfinx._linalg.spatial import SpatialOperator
+
+
+def subspace_for(system: System) -> Subspace:
+    """An empty subspace that will keep the system's Galerkin matrices."""
+    return Subspace(
+        system.M, [system.A, system.A.T, *(matrix for matrix, _ in spatial_factors(system))]
+    )
+
+
+def spatial_factors(system: System) -> list[tuple[SpatialOperator, float]]:
+    """The spatial factor of P and of each term of D, as a matrix, if possible M, and a number."""
+    capacity = system.coefficients.uniform_capacity
+    factors = [(system.control.gram, system.control.everywhere)]
+    factors += [(term.mass, term.region.whole) for term in system.observations]
+    return [(system.M, 1 / capacity) if whole and capacity else (x, 1.0) for x, whole in factors]
 
 
 class Projection:
-    """The Galerkin projection of a system on an M-orthonormal basis V, one vector per row.
-
-    If A is symmetric, V is rotated so that V A Vᵀ is diagonal.
+    """The Galerkin projection of a system on a subspace, in a basis V that diagonalizes A if it can.
 
     Attributes:
+        rotation: The coefficients of V in the subspace's own basis, one row per vector.
         A: V A Vᵀ.
         gram: V N M_u⁻¹ Nᵀ Vᵀ.
         masses: V (the region's mass matrix) Vᵀ, for each term of the objective.
     """
 
-    def __init__(self, system: System, basis: np.ndarray) -> None:
-        self.system, comm = system, system.comm
-        self.stiffness_images = system.A.apply(basis)
-        self.A = gram(comm, basis, self.stiffness_images)
+    def __init__(self, system: System, subspace: Subspace) -> None:
+        self.system, self._unrotated = system, subspace.basis
+        self.A, self.rotation = subspace.galerkin(system.A), np.eye(subspace.size)
         if system.A.symmetric:
-            values, rotation = np.linalg.eigh(self.A)
-            basis, self.A = rotation.T @ basis, np.diag(values)
-            self.stiffness_images = rotation.T @ self.stiffness_images
-        self.basis = basis
-        capacity = system.coefficients.uniform_capacity
-        spatial = [(system.control.gram, system.control.everywhere)]
-        spatial += [(term.mass, term.region.whole) for term in system.observations]
+            values, vectors = np.linalg.eigh(self.A)
+            self.A, self.rotation = np.diag(values), vectors.T
         self.gram, *self.masses = (
-            np.eye(len(basis)) / capacity
-            if whole and capacity
-            else gram(comm, basis, matrix.apply(basis))
-            for matrix, whole in spatial
+            factor * self.rotation @ subspace.galerkin(matrix) @ self.rotation.T
+            for matrix, factor in spatial_factors(system)
         )
+
+    @cached_property
+    def basis(self) -> np.ndarray:
+        """V, one vector per row."""
+        return self.rotation @ self._unrotated
 
     def coordinates(self, loads: np.ndarray) -> np.ndarray:
         """The projections of a block of loads."""
-        return gram(self.system.comm, loads, self.basis)
+        return gram(self.system.comm, loads, self._unrotated) @ self.rotation.T
 
     @cached_property
     def observed(self) -> np.ndarray:
