@@ -1,0 +1,187 @@
+"""Run the benchmarks side by side, and write their table and plot.
+
+    python benchmarks/run.py [--large] [GROUP ...]
+
+Each measurement is a process of its own, under a memory cap. A ratio compares runs of one group.
+"""
+
+import argparse
+import csv
+import importlib.util
+import json
+import resource
+import subprocess
+import sys
+from dataclasses import asdict
+from functools import cache
+from pathlib import Path
+
+from cases import Case
+from matplotlib.figure import Figure
+
+MEMORY_CAP = 20 * 2**30
+COLUMNS = ["group", "case", "contender", "ranks", "seconds", "FS", "peak_gb", "iterations", "rank"]
+COLUMNS += ["newton_steps", "active_share", "unknowns", "cost", "method", "phases"]
+
+
+@cache
+def measure(contender, case, ranks=1):
+    script = Path(__file__).with_name("contenders.py")
+    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
+    finished = subprocess.run(
+        [*launcher, sys.executable, script, contender, json.dumps(asdict(case))],
+        stdout=subprocess.PIPE,
+        check=True,
+        timeout=1800,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (MEMORY_CAP, MEMORY_CAP)),
+    )
+    return json.loads(finished.stdout.splitlines()[-1])
+
+
+def forward_solve(case, packages=("petsc", "mumps", "superlu")):
+    """The name of the fastest simulation, and its case: neither target nor λ plays a part."""
+    plain = Case(case.n, case.K)
+    return min(
+        (f"forward-{name}" for name in packages), key=lambda name: measure(name, plain)["seconds"]
+    ), plain
+
+
+def gmres():
+    for lam in (1e-1, 1e-3, 1e-5, 1e-7):
+        for target in ("saddle", "rough"):
+            yield "gmres", Case(128, 200, lam, target), 1, True
+        yield "gmres", Case(128, 200, lam, "rough", tracking=True), 1, True
+
+
+def auto():
+    for target, lam in (("saddle", 1e-3), ("rough", 1e-3), ("saddle", 1e-7), ("rough", 1e-7)):
+        yield "auto", Case(128, 1000, lam, target), 1, True
+    yield "schur", Case(128, 1000, target="rough"), 1, True
+
+
+def peers():
+    case = Case(64, 50, heated_boundary=False)
+    has_adjoint = importlib.util.find_spec("dolfinx_adjoint") is not None
+    if not has_adjoint:
+        print("dolfinx-adjoint is not installed, so it is left out", file=sys.stderr)
+    for contender in ("auto", "gmres", "lbfgs", *["dolfinx-adjoint"] * has_adjoint):
+        yield contender, case, 1, True
+
+
+def boundary():
+    for contender in ("gmres", "plain-sweeps"):
+        yield contender, Case(48, 50, 1e-5, control="boundary"), 1, False
+
+
+def bounds():
+    for contender in ("auto", "lbfgs"):
+        yield contender, Case(32, 50, 1e-5, bound=3.0), 1, False
+
+
+def mumps():
+    for contender in ("auto", "direct"):
+        yield contender, Case(80, 50), 1, False
+
+
+def scaling():
+    for case in (Case(128, 1000), Case(128, 10000), Case(407, 1000)):
+        yield "auto", case, 1, ("petsc",)
+
+
+def full_rank():
+    for ranks in (1, 2):
+        yield "schur", Case(256, 505, target="rough"), ranks, False
+
+
+def low_rank():
+    for ranks in (1, 2):
+        yield "auto", Case(512, 12700), ranks, False
+
+
+def cube():
+    for ranks in (1, 2):
+        yield "auto", Case(64, 50, dim=3), ranks, False
+
+
+def two_ranks():
+    for ranks in (1, 2):
+        yield "gmres", Case(128, 200, 1e-5, "rough", tracking=True), ranks, False
+
+
+SMALL = [gmres, auto, peers, boundary, bounds]
+LARGE = [mumps, scaling, full_rank, low_rank, cube, two_ranks]
+
+
+def label(case):
+    default = asdict(Case(0, 0, lam=0))
+    return " ".join(
+        f"{key}={value}" for key, value in asdict(case).items() if value != default[key]
+    )
+
+
+def rows_of(group):
+    measure.cache_clear()
+    shown = set()
+    for contender, case, ranks, packages in group():
+        unit = None
+        if packages:
+            fastest = forward_solve(case) if packages is True else forward_solve(case, packages)
+            unit = measure(*fastest)["seconds"]
+        runs = [(contender, case, ranks)] + ([(*fastest, 1)] if packages else [])
+        for name, problem, count in [run for run in runs if run not in shown]:
+            shown.add((name, problem, count))
+            result = measure(name, problem) if count == 1 else measure(name, problem, count)
+            row = {
+                "group": group.__name__,
+                "case": label(problem),
+                "contender": name,
+                "ranks": count,
+            }
+            yield row | result | {"FS": unit and result["seconds"] / unit}
+
+
+def plot(rows, path):
+    rows = [row for row in rows if row["FS"] and row["group"] in ("gmres", "auto", "peers")]
+    rows = [row for row in rows if not row["contender"].startswith("forward")]
+    figure = Figure((9, 1 + 0.25 * len(rows)), layout="constrained")
+    axes = figure.subplots()
+    names = [f"{row['contender']}: {row['case']}" for row in rows]
+    colours = ["C0" if row.get("method") else "C1" for row in rows]
+    bars = axes.barh(names, [float(row["FS"]) for row in rows], color=colours, log=True)
+    axes.bar_label(bars, fmt="%.3g", padding=2, fontsize=8)
+    axes.axvline(1, color="black", linewidth=1)
+    axes.set(xlabel="time of the whole solve, in forward solves", ylim=(len(rows) - 0.4, -0.6))
+    axes.margins(x=0.1)
+    axes.tick_params(axis="y", labelsize=8)
+    figure.savefig(path, dpi=110)
+
+
+def main():
+    groups = {group.__name__: group for group in SMALL + LARGE}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("groups", nargs="*", help=f"some of {', '.join(groups)}")
+    parser.add_argument("--large", action="store_true", help="add the cases that take minutes")
+    parser.add_argument("--output", type=Path, default=Path("results/benchmarks"))
+    args = parser.parse_args()
+    args.output.mkdir(parents=True, exist_ok=True)
+    rows = []
+    with (args.output / "benchmarks.csv").open("w", newline="") as file:
+        table = csv.DictWriter(file, COLUMNS, extrasaction="ignore")
+        table.writeheader()
+        for group in [groups[name] for name in args.groups] or SMALL + LARGE * args.large:
+            for row in rows_of(group):
+                rows.append(row)
+                table.writerow(row)
+                file.flush()
+                shown = {key: row[key] for key in COLUMNS[:-1] if row.get(key)}
+                print(
+                    *(f"{v:.4g}" if isinstance(v, float) else v for v in shown.values()),
+                    sep=" | ",
+                    flush=True,
+                )
+    if any(row["group"] in ("gmres", "auto", "peers") for row in rows):
+        plot(rows, args.output / "benchmarks.png")
+
+
+if __name__ == "__main__":
+    main()

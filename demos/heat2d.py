@@ -1,0 +1,37 @@
+"""The paper's 2D example: heat a plate so that its temperature ends as a saddle."""
+
+from mpi4py import MPI
+
+import common
+import numpy as np
+import shapes
+import ufl
+
+import stoc_dolfinx as stoc
+
+
+def problem(mesh, steps, regularization):
+    """ẏ − Δy = u with ∂_ν y + μy = η, and J = ½‖y(1) − target‖² + λ/2 ∫‖u‖² dt."""
+    x, t, normal = ufl.SpatialCoordinate(mesh), stoc.TimeCoordinate(mesh), ufl.FacetNormal(mesh)
+    target = ufl.tanh(10 * (x[0] - 0.5) * (x[1] - 0.5))
+    mu = 0.25 * ufl.cosh(x[0] * x[1]) + 0.25
+    # At t = 1, the target satisfies the boundary condition.
+    eta = t**2 * (ufl.dot(ufl.grad(target), normal) + mu * target)
+    return stoc.ControlProblem(
+        equation=stoc.HeatEquation(mesh, boundary=[stoc.Robin(mu, eta)]),
+        control=stoc.DistributedControl(regularization),
+        objective=stoc.Terminal(target),
+        times=np.linspace(0, 1, steps + 1),
+    )
+
+
+if __name__ == "__main__":
+    flags = common.parser(__doc__, size=56, steps=100, regularization=1e-3)
+    flags.add_argument("--mesh", metavar="FILE.msh", help="a Gmsh or XDMF mesh of your own")
+    args = common.parse(flags)
+    comm = MPI.COMM_WORLD
+    mesh = (
+        stoc.read_mesh(args.mesh, comm).mesh if args.mesh else shapes.unit_square(comm, args.size)
+    )
+    solution = stoc.solve(problem(mesh, args.steps, args.regularization), method=args.method)
+    common.report(solution, args.output / "heat2d")

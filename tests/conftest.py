@@ -1,0 +1,38 @@
+"""Lets the same tests run under mpirun."""
+
+import io
+import sys
+
+from mpi4py import MPI
+
+import pytest
+
+COMM = MPI.COMM_WORLD
+
+
+def pytest_collection_modifyitems(items):
+    if COMM.size > 1:
+        items[:] = [item for item in items if not item.get_closest_marker("serial")]
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_configure(config):
+    if COMM.rank > 0:
+        config.pluginmanager.get_plugin("terminalreporter")._tw._file = io.StringIO()
+
+
+def pytest_runtest_logreport(report):
+    # The other ranks would wait for ever in the next collective call.
+    if report.failed and COMM.size > 1:
+        print(
+            f"\nrank {COMM.rank}: {report.nodeid}\n{report.longreprtext}",
+            file=sys.__stderr__,
+            flush=True,
+        )
+        COMM.Abort(1)
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """A temporary folder that all ranks share."""
+    return COMM.bcast(tmp_path)

@@ -1,0 +1,196 @@
+"""Written, saved and drawn solutions, read back."""
+
+from pathlib import Path
+from xml.etree import ElementTree
+
+from mpi4py import MPI
+
+import dolfinx
+import h5py
+import numpy as np
+import pytest
+import pyvista
+import ufl
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from PIL import Image
+from problems import COMM, base, bump, integral, owned, paper_1d, side, square
+
+import stoc_dolfinx as stoc
+from stoc_dolfinx._results import panels, storage
+from stoc_dolfinx._results.plotting import _raster
+
+FIXTURE = Path(__file__).parent / "data" / "format_1.stoc"
+HEATERS = stoc.Actuators([bump(0.25, 0.25), bump(0.75, 0.25)], 1e-3, upper=5)
+KINDS = {
+    "full": lambda: stoc.solve(
+        base(5, 4, boundary=[stoc.Dirichlet(1, on=side(0, 0))]), method="gmres"
+    ),
+    "factored": lambda: stoc.solve(base(8, 200), method="lowrank"),
+    "actuators": lambda: stoc.solve(base(5, 4, control=HEATERS)),
+    "quadratic": lambda: stoc.solve(
+        base(
+            K=4,
+            mesh=square(3, cell_type=dolfinx.mesh.CellType.quadrilateral),
+            degree=2,
+            control=stoc.DistributedControl(1e-3, cellwise=True, lower=-1),
+            state_bounds=stoc.StateBounds(upper=0.3),
+        )
+    ),
+    "rod": lambda: stoc.solve(paper_1d(1e-3, 21, 4)),
+    "cube": lambda: stoc.solve(base(K=2, mesh=dolfinx.mesh.create_unit_cube(COMM, 3, 3, 3))),
+}
+
+
+def assert_holds(function, points, values):
+    """The function has these values at its dofs' points."""
+    ours = function.function_space.tabulate_dof_coordinates()
+    gaps = np.linalg.norm(ours[:, None, : points.shape[1]] - points, axis=2)
+    np.testing.assert_allclose(function.x.array, values.ravel()[gaps.argmin(axis=1)], atol=1e-12)
+
+
+def test_fields_between_the_time_nodes():
+    solution = stoc.solve(base(4, 4, control=stoc.BoundaryControl(1e-2, on=side(1, 0)), initial=2))
+    mean = (owned(solution.state(0.25)) + owned(solution.state(0.5))) / 2
+    np.testing.assert_allclose(owned(solution.state(0.375)), mean)
+    np.testing.assert_allclose(owned(solution.state(0)), 2)
+    u, z = solution.control(0.3), solution.adjoint(0.5)
+    bottom = side(1, 0)(u.function_space.tabulate_dof_coordinates().T)
+    np.testing.assert_allclose(u.x.array, bottom * z.x.array / 1e-2)
+    with pytest.raises(stoc.ProblemError, match=r"t must be a time in \[0, 1\]"):
+        solution.state(1.1)
+
+
+def test_xdmf_holds_the_fields(folder):
+    solution = KINDS["full"]()
+    path = solution.write(folder / "new" / "heat")
+    assert path.name == "heat.xdmf"
+    grids = [grid for grid in ElementTree.parse(path).iter("Grid") if grid.find("Time") is not None]
+    assert len(grids) == 15
+    with h5py.File(path.with_suffix(".h5"), "r", locking=False) as file:
+        points = file["Mesh/mesh/geometry"][:]
+        for grid in grids:
+            field = getattr(solution, grid.find("Attribute").get("Name"))
+            values = file[grid.find("Attribute/DataItem").text.split(":")[1]][:]
+            assert_holds(field(float(grid.find("Time").get("Value"))), points, values)
+
+
+def test_degree_2_is_written_as_pvd(folder):
+    solution = KINDS["quadratic"]()
+    reader = pyvista.get_reader(solution.write(folder / "heat"))
+    assert reader.time_values == pytest.approx(solution.times)
+    reader.set_active_time_value(1.0)
+    grid = reader.read()[0]
+    assert_holds(solution.state(1), grid.points, grid["state"])
+    assert grid.cell_data["control"].min() == -1
+
+
+def test_curves_are_written_as_csv(folder):
+    solution = KINDS["actuators"]()
+    solution.write(folder / "heat")
+    rows = np.loadtxt(folder / "heat.csv", delimiter=",", skiprows=1)
+    assert np.array_equal(rows[:, 1], solution.times[1:])
+    assert np.array_equal(rows[:, 2:], [solution.control(t) for t in solution.times[1:]])
+
+
+def fingerprint(solution):
+    """Numbers that depend on each field and on where its values sit, but not on the partition."""
+    x, numbers = ufl.SpatialCoordinate(solution.mesh), [solution.cost, solution.active_share]
+    for name in ("state", "adjoint", "control", "control_multiplier", "state_multiplier"):
+        for t in (0, 0.6, 1):
+            field = getattr(solution, name)(t)
+            is_array = isinstance(field, np.ndarray)
+            numbers += list(field) if is_array else [integral(solution.mesh, (field + x[0]) ** 2)]
+    return numbers
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_save_and_load_on_other_numbers_of_ranks(kind, folder):
+    solution = KINDS[kind]()
+    path, expected = solution.save(folder / "résultat.stoc"), fingerprint(solution)
+    alone = stoc.load(path, MPI.COMM_SELF)
+    together = stoc.load(COMM.bcast(alone.save(folder / f"{COMM.rank}.stoc")), COMM)
+    for loaded in (alone, together):
+        assert fingerprint(loaded) == pytest.approx(expected, rel=1e-12)
+        assert (loaded.rank, loaded.method) == (solution.rank, solution.method)
+        assert loaded.residuals == solution.residuals
+    warm = stoc.solve(solution.problem, initial_guess=together)
+    assert warm.cost == pytest.approx(solution.cost, rel=1e-6)
+    assert warm.iterations <= solution.iterations
+
+
+def test_format_version_1_still_opens():
+    loaded = stoc.load(FIXTURE, COMM)
+    solution = stoc.solve(base(4, 3, control=stoc.DistributedControl(1e-3, lower=-2, upper=3)))
+    assert fingerprint(loaded) == pytest.approx(fingerprint(solution), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda data: data[: len(data) // 2], "damaged or truncated"),
+        (lambda data: data[:5000] + bytes([data[5000] ^ 1]) + data[5001:], "damaged"),
+        (
+            lambda data: data.replace(b"solution\n1\n", b"solution\n2\n", 1),
+            "version 2, from a newer",
+        ),
+        (lambda data: b"", "not a saved solution"),
+    ],
+)
+def test_bad_files_are_refused(spoil, message, folder):
+    if COMM.rank == 0:
+        (folder / "bad.stoc").write_bytes(spoil(FIXTURE.read_bytes()))
+    with pytest.raises(stoc.ProblemError, match=message):
+        stoc.load(folder / "bad.stoc", COMM)
+
+
+def test_a_failed_save_leaves_the_earlier_file(folder, monkeypatch):
+    solution = KINDS["full"]()
+    before = solution.save(folder / "heat.h5").read_bytes()
+    with pytest.raises(stoc.ProblemError, match="holds a saved solution"):
+        solution.write(folder / "heat")
+
+    def full_disk(*_):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(storage, "_put", full_disk)
+    with pytest.raises(OSError, match="cannot write .*heat.h5.*No space"):
+        solution.save(folder / "heat.h5")
+    COMM.Barrier()
+    assert {path.name: path.read_bytes() for path in folder.iterdir()} == {"heat.h5": before}
+
+
+@pytest.mark.parametrize("action", ["write", "plot", "save"])
+def test_an_unwritable_path_is_named_on_all_ranks(action):
+    with pytest.raises(stoc.ProblemError, match="path: cannot write .*format_1.stoc/out"):
+        getattr(stoc.load(FIXTURE, COMM), action)(FIXTURE / "out")
+
+
+def colours(path):
+    return len(np.unique(np.asarray(Image.open(path).convert("RGB")).reshape(-1, 3) // 16, axis=0))
+
+
+@pytest.mark.parametrize("kind", ["actuators", "quadratic", "rod", "cube"])
+def test_pictures(kind, folder):
+    assert colours(KINDS[kind]().plot(folder / "heat.png")) > 60
+
+
+@pytest.mark.parametrize("opengl", [False, panels.has_opengl()])
+def test_a_panel_puts_the_field_in_its_place(opengl, monkeypatch):
+    monkeypatch.setattr(panels, "has_opengl", lambda: opengl)
+    grid = pyvista.ImageData(dimensions=(9, 5, 1)).cast_to_unstructured_grid()
+    figure, canvas = Figure((2, 1)), panels.Canvas(grid, 2)
+    values = grid.points[:, 0] / 16 + grid.points[:, 1] / 8
+    canvas.draw(
+        figure.add_axes((0, 0, 1, 1)), values, False, ScalarMappable(Normalize(0, 1), "gray")
+    )
+    canvas.close()
+    pixels = np.asarray(_raster(figure))[..., 0] / 255
+    assert pixels[[25, 25, 75, 75], [50, 150, 50, 150]] == pytest.approx(
+        [0.5, 0.75, 0.25, 0.5], abs=0.07
+    )
+
+
+def test_animation(folder):
+    assert Image.open(stoc.load(FIXTURE, COMM).plot(folder / "heat.gif")).n_frames == 4

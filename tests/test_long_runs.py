@@ -1,0 +1,82 @@
+"""Many solves in one process, sub-communicators, and Ctrl-C."""
+
+import gc
+import re
+import signal
+
+import pytest
+from petsc4py import PETSc
+from problems import COMM, REFERENCE, base, square
+
+import stoc_dolfinx as stoc
+from stoc_dolfinx._linalg.pencil import Pencil
+
+
+def live_petsc_objects(folder):
+    """Created less destroyed objects, from PETSc's own log."""
+    viewer = PETSc.Viewer().createASCII(str(folder / "log.txt"), comm=COMM)
+    PETSc.Log.view(viewer)
+    viewer.destroy()
+    COMM.Barrier()
+    text = (folder / "log.txt").read_text()
+    COMM.Barrier()
+    kinds = r"^ *(Vector|Matrix|Krylov Solver|Preconditioner|Index Set) +(\d+) +(\d+) *$"
+    counts = re.findall(kinds, text, re.MULTILINE)
+    assert len(counts) == 5
+    return sum(int(created) - int(destroyed) for _, created, destroyed in counts)
+
+
+def next_communicator():
+    """MPI reuses the lowest free handle, so this number grows if communicators leak."""
+    comms = [COMM.Dup() for _ in range(30)]
+    handle = max(comm.py2f() for comm in comms)
+    for comm in comms:
+        comm.Free()
+    return handle
+
+
+def test_solves_leave_nothing_behind(folder):
+    PETSc.Log.begin()
+    bounded = stoc.DistributedControl(1e-2, upper=1)
+
+    def leftovers():
+        for method in ("gmres", "minres", "schur", "lowrank", "direct"):
+            stoc.solve(base(3, 2), method=method)
+        stoc.solve(base(3, 2, control=bounded))
+        # A DOLFINx mesh is in a reference cycle, and holds communicators until it is collected.
+        objects = live_petsc_objects(folder)
+        gc.collect()
+        return objects, next_communicator()
+
+    leftovers()
+    before = leftovers()
+    leftovers()
+    assert leftovers() == before
+
+
+def test_problems_on_sub_communicators_run_side_by_side():
+    half = COMM.Split(COMM.rank % 2)
+    lam, name = [(1e-1, "saddle_1e-1"), (1e-6, "saddle_1e-6")][COMM.rank % 2]
+    for method in (["gmres"], ["lowrank", "direct"])[COMM.rank % 2]:
+        solution = stoc.solve(base(lam=lam, mesh=square(16, half)), method=method)
+        assert solution.cost == pytest.approx(REFERENCE[name][1], rel=1e-6)
+    half.Free()
+
+
+@pytest.mark.parametrize("method", ["gmres", "minres", "schur"])
+def test_ctrl_c_on_one_rank_stops_all(method, monkeypatch):
+    march, calls = Pencil.march, []
+
+    def interrupted(*arguments, **keywords):
+        calls.append(1)
+        if len(calls) == 3 and COMM.rank == COMM.size - 1:
+            signal.raise_signal(signal.SIGINT)
+        march(*arguments, **keywords)
+
+    problem, handler = base(6, 4), signal.signal(signal.SIGINT, signal.default_int_handler)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Pencil, "march", interrupted)
+        stoc.solve(problem, method=method)
+    assert signal.signal(signal.SIGINT, handler) is signal.default_int_handler
+    assert len(calls) == 3
+    assert stoc.solve(problem, method=method).cost > 0

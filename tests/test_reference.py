@@ -1,0 +1,38 @@
+"""Costs from an independent implementation: scikit-fem assembly and direct solves."""
+
+import pytest
+from problems import PAPER_1D, REFERENCE, paper_1d
+
+import stoc_dolfinx as stoc
+
+MISFITS = {
+    "minres": {"subdomain", "boundary", "actuators", "box", "state_bound"},
+    "schur": {"tracking", "both_graded", "box", "state_bound"},
+    "lowrank": {"box", "state_bound"},
+}
+METHODS = ["auto", "gmres", "minres", "schur", "direct", "lowrank"]
+
+
+def check(problem, method, cost, control_cost):
+    solution = stoc.solve(problem, method=method)
+    tolerance = 1e-8 if method == "direct" else 1e-6
+    assert solution.cost == pytest.approx(cost, rel=tolerance)
+    assert solution.control_cost == pytest.approx(control_cost, rel=tolerance)
+    assert len(set(solution.mesh.comm.allgather(solution.cost))) == 1
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("name", REFERENCE)
+def test_2d_and_3d(name, method):
+    make, *costs = REFERENCE[name]
+    if name in MISFITS.get(method, ()):
+        with pytest.raises(stoc.ProblemError, match=f"'{method}' does not fit this problem: "):
+            stoc.solve(make(), method=method)
+    else:
+        check(make(), method, *costs)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("case", PAPER_1D, ids=str)
+def test_paper_1d(case, method):
+    check(paper_1d(*case), method, *PAPER_1D[case][:2])
