@@ -24,7 +24,7 @@ def parser(description, *, size, steps, regularization):
 def parse(flags):
     """The arguments. PETSc options such as -stoc_ksp_monitor are left for the solver."""
     args, rest = flags.parse_known_args()
-    if rest and not rest[0].startswith("-stoc_") or any(word.startswith("--") for word in rest):
+    if (rest and not rest[0].startswith("-stoc_")) or any(word.startswith("--") for word in rest):
         flags.error(f"unrecognized arguments: {' '.join(rest)}")
     if args.size < 1 or args.steps < 1:
         flags.error("--size and --steps must be positive")

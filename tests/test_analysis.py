@@ -95,7 +95,7 @@ def test_semi_discrete_solves_the_nodal_scheme():
 @pytest.mark.parametrize("lam", [1.0, 0.01])
 def test_the_estimate_bounds_the_error_and_falls_with_it(lam):
     errors, bounds = [], []
-    for n in (4, 8, 16):
+    for n in (3, 12, 24):
         solution = stoc.solve(manufactured.problem(square(n), n, lam))
         estimate = estimate_error(solution)
         errors.append(manufactured.errors(solution))

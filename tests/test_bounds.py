@@ -109,9 +109,9 @@ def test_bounds_in_space_and_time():
 
 def test_each_actuator_has_its_own_bounds():
     shapes = [bump(0.25, 0.25), bump(0.75, 0.25)]
-    control = stoc.Actuators(shapes, 1e-4, lower=[None, -1], upper=[lambda t: 2 * t, None])
+    control = stoc.Actuators(shapes, 1e-4, lower=[None, -1], upper=[lambda t: t / 100, None])
     u = stoc.solve(base(6, 4, control=control)).control(1)
-    assert list(u) == [1.75, -1]
+    assert list(u) == [0.875 / 100, -1]
 
 
 @pytest.mark.parametrize("state_bounds", [None, stoc.StateBounds(upper=0.2)], ids=["box", "both"])

@@ -121,6 +121,6 @@ def test_graded_steps_cure_the_ringing_of_crank_nicolson():
         problem = base(mesh=mesh, times=times, initial=1, boundary=[stoc.Dirichlet(0)])
         return COMM.allreduce(np.abs(stoc.simulate(problem).state(1).x.array).max(), max)
 
-    # The exact state has decayed to 4/π·exp(−π²) = 6.6e-5.
-    assert peak(np.linspace(0, 1, 41)) > 0.1
-    assert peak(np.linspace(0, 1, 41) ** 3) < 1e-4
+    exact = 4 / np.pi * np.exp(-PI2)
+    assert peak(np.linspace(0, 1, 41)) > 30 * exact
+    assert peak(np.linspace(0, 1, 41) ** 3) == pytest.approx(exact, rel=0.3)

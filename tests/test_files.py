@@ -155,7 +155,7 @@ def test_a_failed_save_leaves_the_earlier_file(folder, monkeypatch):
         raise OSError("No space left on device")
 
     monkeypatch.setattr(storage, "_put", full_disk)
-    with pytest.raises(OSError, match="cannot write .*heat.h5.*No space"):
+    with pytest.raises(OSError, match=r"cannot write .*heat.h5.*No space"):
         solution.save(folder / "heat.h5")
     COMM.Barrier()
     assert {path.name: path.read_bytes() for path in folder.iterdir()} == {"heat.h5": before}
@@ -163,7 +163,7 @@ def test_a_failed_save_leaves_the_earlier_file(folder, monkeypatch):
 
 @pytest.mark.parametrize("action", ["write", "plot", "save"])
 def test_an_unwritable_path_is_named_on_all_ranks(action):
-    with pytest.raises(stoc.ProblemError, match="path: cannot write .*format_1.stoc/out"):
+    with pytest.raises(stoc.ProblemError, match=r"path: cannot write .*format_1.stoc/out"):
         getattr(stoc.load(FIXTURE, COMM), action)(FIXTURE / "out")
 
 

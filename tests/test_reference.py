@@ -15,7 +15,8 @@ METHODS = ["auto", "gmres", "minres", "schur", "direct", "lowrank"]
 
 def check(problem, method, cost, control_cost):
     solution = stoc.solve(problem, method=method)
-    tolerance = 1e-8 if method == "direct" else 1e-6
+    # State bounds are met by an outer iteration, whatever solves the Newton steps.
+    tolerance = 1e-8 if method == "direct" and problem.state_bounds is None else 1e-6
     assert solution.cost == pytest.approx(cost, rel=tolerance)
     assert solution.control_cost == pytest.approx(control_cost, rel=tolerance)
     assert len(set(solution.mesh.comm.allgather(solution.cost))) == 1

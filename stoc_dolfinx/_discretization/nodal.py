@@ -35,7 +35,7 @@ def control_times(system: System) -> np.ndarray:
 
 
 def control_values(system: System, name: str, value: Any, fill: float) -> np.ndarray:
-    """Data at the control's dofs and the midpoints of its intervals, or `fill` where none is given."""
+    """Data at the control's dofs and its intervals' midpoints, or `fill` where none is given."""
     control, times = system.control, control_times(system)
     if value is None:
         return np.full((1, system.control_shape[1]), fill)

@@ -1,6 +1,6 @@
 """Scalar data in space and time, as nodal values, loads and L² projections.
 
-`times` and `weights` have one row per result: row k of a result is Σ_q weights[k, q]·f(times[k, q]).
+`times` and `weights` have one row per result, whose row k is Σ_q weights[k, q]·f(times[k, q]).
 """
 
 from __future__ import annotations

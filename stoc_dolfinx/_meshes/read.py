@@ -36,7 +36,7 @@ _CELLS = {
 
 
 class MeshFile(NamedTuple):
-    """A mesh with its tags, which are None if the file has none. Their `names` map names to tags."""
+    """A mesh with its tags, or None if the file has none. Their `names` map names to tags."""
 
     mesh: meshes.Mesh
     cell_tags: NamedTags | None

@@ -57,7 +57,7 @@ def save(series: Mapping[str, Series], statistics: Mapping[str, Any], path: Any)
     def as_writer(work: Any) -> Any:
         return on_root(mesh.comm, writing(path)(work))
 
-    def finish() -> None:
+    def finish(file: h5py.File) -> None:
         file.attrs["format_version"] = VERSION
         file["statistics"] = json.dumps(statistics, default=float)
         file.close()
@@ -74,7 +74,7 @@ def save(series: Mapping[str, Series], statistics: Mapping[str, Any], path: Any)
         file = as_writer(lambda: h5py.File(partial_path, "w", userblock_size=_HEADER_BYTES))
         for name, shape, start, values in _datasets(series):
             as_writer(partial(_put, file, name, shape, start, values))
-        as_writer(finish)
+        as_writer(partial(finish, file))
     finally:
         with suppress(Exception):
             file and file.close()
@@ -93,7 +93,7 @@ def _put(
 
 
 def _datasets(series: Mapping[str, Series]) -> Iterator[tuple[str, Any, int, Any]]:
-    """Name, shape, first row and values of each piece, gathered on rank 0. Whole ones lack a shape."""
+    """Name, shape, first row and values of each piece, on rank 0. Whole ones lack a shape."""
     mesh = series["state"].V.mesh
     comm, element = mesh.comm, coordinate_element(mesh)
     cells = mesh.topology.index_map(mesh.topology.dim).size_local

@@ -19,7 +19,7 @@ from stoc_dolfinx._solvers.state_bounds import AugmentedLagrangian
 
 @dataclass
 class BoundsReport:
-    """What `Solution` tells about bounds. The multipliers are densities, positive at upper bounds."""
+    """What `Solution` tells about bounds. Multipliers are densities, positive at upper bounds."""
 
     statistics: dict[str, float]
     control_multiplier: Separated

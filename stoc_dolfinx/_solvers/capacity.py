@@ -48,7 +48,8 @@ def refusal(problem: ControlProblem, method: str) -> str | None:
     remedy = "Use fewer times, a coarser mesh or more machines"
     if fitting and method != "simulate":
         remedy = f"method={' or '.join(fitting)} would fit ('lowrank' needs data of low rank)"
-    return f"the problem is too large for {method!r}: with {K} steps and {dofs} dofs it {cause}. {remedy}"
+    size = f"with {K} steps and {dofs} dofs"
+    return f"the problem is too large for {method!r}: {size} it {cause}. {remedy}"
 
 
 def _bytes(method: str, K: int, dofs: int, dim: int) -> float:

@@ -109,7 +109,7 @@ def _krylov_space(system: System, size: int, penalized: bool) -> Subspace:
     profile = np.minimum(((3 if thin else 1.5) / np.arange(1, _LEVELS + 1)) ** 1.5, 1.0)
     scales = np.geomspace(1, 100 * size, 400)[:, None]
     candidates = np.minimum(scales * profile, count).round().astype(int)
-    widths = candidates[max(np.searchsorted(candidates.sum(axis=1), size, side="right") - 1, 0)]
+    widths = candidates[np.count_nonzero(candidates[1:].sum(axis=1) <= size)]
     slowest = 2 / grid.duration
     fastest = max(min(pencil.eigenvalue_scale(), 2 * grid.K**2 / grid.duration), 4 * slowest)
     order = (0, 4, 7, 2, 1, 5.5, 3) if thin else (0, 2, 4, 1, 6)

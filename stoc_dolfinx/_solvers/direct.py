@@ -26,7 +26,7 @@ def assemble(blocks: Blocks) -> PETSc.Mat:
 
 
 class Factorization:
-    """The LU factors of a KKT matrix, scaled so that the units do not steer the pivoting.
+    """The factors of a KKT matrix, scaled so that the units do not steer the pivoting.
 
     Args:
         system: The problem.
@@ -40,23 +40,27 @@ class Factorization:
         self.scale = matrix.createVecLeft()
         self.scale.array[:] = _balance(system)[: self.scale.getLocalSize()]
         matrix.diagonalScale(self.scale, self.scale)
-        self.ksp = PETSc.KSP().create(system.comm)
-        self.ksp.setOperators(matrix)
-        self.ksp.setType("preonly")
-        pc = self.ksp.getPC()
-        pc.setType("lu")
-        pc.setFactorSolverType(package)
-        configure(self.ksp, "direct_")
-        if pc.getType() == "lu" and pc.getFactorSolverType() == "mumps":
-            # Delayed pivots of an indefinite matrix need more room than MUMPS foresees.
-            pc.setFactorSetUpSolverType()
-            pc.getFactorMatrix().setMumpsIcntl(14, 200)
-        self.ksp.setUp()
-        if pc.getFailedReason():
-            raise ConvergenceError(
-                f"the direct method could not factor the KKT matrix (PETSc's reason "
-                f"{pc.getFailedReason()}). It may lack memory: try method='auto'"
-            )
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        # Delayed pivots of an indefinite matrix can need more room than MUMPS foresees.
+        for extra_percent in (30, 300):
+            self.ksp = PETSc.KSP().create(system.comm)
+            self.ksp.setOperators(matrix)
+            self.ksp.setType("preonly")
+            pc = self.ksp.getPC()
+            # MUMPS's "Cholesky" is LDLᵀ with pivoting.
+            pc.setType("cholesky" if package == "mumps" else "lu")
+            pc.setFactorSolverType(package)
+            configure(self.ksp, "direct_")
+            if pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps":
+                pc.setFactorSetUpSolverType()
+                pc.getFactorMatrix().setMumpsIcntl(14, extra_percent)
+            self.ksp.setUp()
+            if not pc.getFailedReason():
+                return
+        raise ConvergenceError(
+            f"the direct method could not factor the KKT matrix (PETSc's reason "
+            f"{pc.getFailedReason()}). It may lack memory: try method='auto'"
+        )
 
     def solve(self, blocks: Sequence[np.ndarray]) -> tuple[list[np.ndarray], float]:
         """The solution's blocks after iterative refinement, and their backward error."""
@@ -85,7 +89,7 @@ def factor(system: System) -> Callable[[np.ndarray, np.ndarray], tuple[list[np.n
 
 
 def solve_direct(system: System, run: Run, guess: np.ndarray | None) -> Iterate:
-    """Solve the optimality system by a sparse LU factorization."""
+    """Solve the optimality system by a sparse factorization."""
     with run.phase("factorization"):
         solve = factor(system)
     with run.phase("solve"):

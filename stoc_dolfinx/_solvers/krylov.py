@@ -182,7 +182,8 @@ def solve_schur(system: System, run: Run, guess: np.ndarray | None) -> Iterate:
         return system.sweeps.forward(y)[-1]
 
     def observe(state: np.ndarray) -> np.ndarray:
-        return sum(term.weight * term.mass.apply(state[None])[0] for term in system.observations)
+        terms = system.observations
+        return np.sum([term.weight * term.mass.apply(state[None])[0] for term in terms], axis=0)
 
     def precondition(residual: np.ndarray, out: np.ndarray) -> None:
         p, response = out.reshape(2, -1)
@@ -254,16 +255,14 @@ def solve_minres(system: System, run: Run, guess: np.ndarray | None) -> Iterate:
             z = x[1] + correction.reshape(x.shape)[1]
             return max(accuracy * control_norm(system, z), floor)
 
+        def precondition(residual: np.ndarray, out: np.ndarray) -> None:
+            preconditioner(residual.reshape(x.shape), out.reshape(x.shape))
+
         for _ in range(_REFINEMENTS):
             residual = np.array([g, h])
             subtract_product(system, x, residual)
             correction, reason = run.krylov(
-                "minres",
-                L,
-                lambda r, out: preconditioner(r.reshape(x.shape), out.reshape(x.shape)),
-                residual,
-                target,
-                first_check=run.accuracy,
+                "minres", L, precondition, residual, target, first_check=run.accuracy
             )
             x += correction
             y = system.sweeps.forward(system.P.add_product(x[1], h.copy()))

@@ -47,6 +47,8 @@ def solve_lowrank(system: System, run: Run, seed: np.ndarray | None, max_rank: i
                 loads = [load.in_space(model.coordinates).expand() for load in (system.g, system.h)]
                 y, z = model.solver()(*loads)
                 size = np.sqrt(max(np.vdot(z, system.P.terms[0][0] @ z @ model.gram), 0.0))
+                # Where next to no control is needed, round-off in the state sets the floor.
+                size = max(size, 1e-8 * np.sqrt(np.max(np.sum(y @ model.observed * y, axis=1))))
                 y, z = y @ model.rotation, z @ model.rotation
         with run.phase("spatial solves"):
             error, loads, directions = _measure(model, _residuals(system, subspace, y, z), size)
@@ -68,9 +70,9 @@ def solve_lowrank(system: System, run: Run, seed: np.ndarray | None, max_rank: i
                 or run.iterations > 200
             ):
                 run.failure = (
-                    f"lowrank stopped at rank {subspace.size} after {run.iterations} iterations, with "
-                    f"an error bound of {error:.1e}. Raise max_iterations, or use method='auto' "
-                    "if the solution is not of low rank"
+                    f"lowrank stopped at rank {subspace.size} after {run.iterations} iterations, "
+                    f"with an error bound of {error:.1e}. Raise max_iterations, or use "
+                    "method='auto' if the solution is not of low rank"
                 )
                 break
             if system.A.symmetric:

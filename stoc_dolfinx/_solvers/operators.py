@@ -59,9 +59,12 @@ def operators(problem: ControlProblem) -> Operators:
         return PETSc.Vec().createWithArray(array, (array.size, None), comm=system.comm)
 
     return Operators(
-        system.M.mat,
-        system.A.mat,
-        *(block.shell() for block in (system.B, system.D, system.coupling, system.control_mass)),
+        M=system.M.mat,
+        A=system.A.mat,
+        B=system.B.shell(),
+        D=system.D.shell(),
+        coupling=system.coupling.shell(),
+        control_mass=system.control_mass.shell(),
         kkt=nest(system.kkt_blocks),
         kkt_rhs=vector(*loads, np.zeros(system.control_shape).ravel()),
         reduced=nest(system.reduced_blocks),

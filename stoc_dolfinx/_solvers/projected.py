@@ -37,7 +37,7 @@ def spatial_factors(system: System) -> list[tuple[SpatialOperator, float]]:
 
 
 class Projection:
-    """The Galerkin projection of a system on a subspace, in a basis V that diagonalizes A if it can.
+    """The Galerkin projection of a system on a subspace, in a basis V that diagonalizes A = Aᵀ.
 
     Attributes:
         rotation: The coefficients of V in the subspace's own basis, one row per vector.
