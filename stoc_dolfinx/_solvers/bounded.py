@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,8 +12,9 @@ from stoc_dolfinx._discretization.nodal import Box, control_box, state_box
 from stoc_dolfinx._discretization.system import System
 from stoc_dolfinx._linalg.separated import Separated
 from stoc_dolfinx._parallel import anywhere, largest, total
-from stoc_dolfinx._solvers.newton import BoxNewton
-from stoc_dolfinx._solvers.reduced import ReducedCost
+from stoc_dolfinx._solvers.central_path import CentralPath
+from stoc_dolfinx._solvers.newton import BoxNewton, SlowProgress
+from stoc_dolfinx._solvers.reduced import Point, ReducedCost
 from stoc_dolfinx._solvers.run import Iterate, Run
 from stoc_dolfinx._solvers.state_bounds import AugmentedLagrangian
 
@@ -52,14 +54,10 @@ def solve_bounded(
 
     cost = ReducedCost(system, run, penalized=bounds is not None)
     newton = BoxNewton(cost, box)
-    point, state_multiplier, violation = cost.at(control), np.zeros(system.shape), 0.0
-    if bounds is None:
-        point = newton.minimize(point, run.accuracy)
-    else:
-        if not _contains(system, box, control):
-            point = newton.minimize(point, 0.01)
-        lagrangian = AugmentedLagrangian(newton, bounds, multiplier)
-        point = lagrangian.minimize(point)
+    lagrangian = None if bounds is None else AugmentedLagrangian(newton, bounds, multiplier)
+    point = _minimize(newton, lagrangian, cost.at(control))
+    state_multiplier, violation = np.zeros(system.shape), 0.0
+    if lagrangian is not None:
         state_multiplier = lagrangian.multiplier
         violation = max(largest(system.comm, np.abs(lagrangian.violation(point.y))), 0.0)
 
@@ -86,6 +84,32 @@ def solve_bounded(
     if bounds is None:
         multipliers[1] = none[1]
     return Iterate(y, z, u), BoundsReport(statistics, *multipliers)
+
+
+def _minimize(newton: BoxNewton, lagrangian: AugmentedLagrangian | None, start: Point) -> Point:
+    """Run the active set method, and if it is slow, again from the end of the central path."""
+    run = newton.cost.run
+
+    def finish(point: Point) -> Point:
+        if lagrangian is None:
+            return newton.minimize(point, run.accuracy)
+        if not _contains(lagrangian.system, newton.box, point.u):
+            point = newton.minimize(point, 0.01)
+        return lagrangian.minimize(point)
+
+    guess = None if lagrangian is None else lagrangian.multiplier
+    newton.patience = 20 if lagrangian is None else 3
+    with suppress(SlowProgress):
+        return finish(start)
+    start = CentralPath(newton, lagrangian, start, guess).follow()
+    newton.patience = 50
+    with suppress(SlowProgress):
+        return start if run.failure else finish(start)
+    run.failure = (
+        f"the Newton method did not converge in {newton.steps} steps. Raise the regularization, "
+        "loosen the bounds, or raise rtol"
+    )
+    return start
 
 
 def _contains(system: System, box: Box, values: np.ndarray) -> bool:

@@ -23,15 +23,21 @@ _MAX_STEPS = 600
 _FORCING = 0.1
 
 
+class SlowProgress(Exception):
+    """The Newton method has used up its patience."""
+
+
 class BoxNewton:
     """Minimizes a `ReducedCost` over a box.
 
     Attributes:
         steps: The Newton steps taken so far, over all calls.
+        patience: How many more short steps it takes before it raises `SlowProgress`.
     """
 
     def __init__(self, cost: ReducedCost, box: Box) -> None:
         self.cost, self.box, self.comm, self.steps = cost, box, cost.system.comm, 0
+        self.patience = np.inf
         self.share = cost.system.control.diagonal_share
         self._kappa = self.share * cost.metric
 
@@ -61,12 +67,15 @@ class BoxNewton:
                     return point
             if run.failure or step == _MAX_STEPS or stuck > 3:
                 break
+            if self.patience <= 0:
+                raise SlowProgress
             active, held, gap = self._predict(point, first=step == 0)
             repeated = previous is not None and not anywhere(self.comm, active != previous)
             forcing = _FORCING * (0.01 if repeated else 1.0) * 0.01**stuck
             moved = cost.at(held) if anywhere(self.comm, held != point.u) else point
             inner = max(forcing * gap, goal / 4 * 0.1**stuck)
-            direction = cost.solve(~active, -moved.gradient, inner)
+            cost.linearize(~active)
+            direction = cost.solve(-moved.gradient, inner)
             full = cost.at(held + direction) if anywhere(self.comm, direction) else moved
             fraction = 1.0 if step == 0 else self._step_length(point, full)
             # Round-off bounds the gradient from below at small λ, but not the step.
@@ -74,6 +83,7 @@ class BoxNewton:
             point = full if fraction == 1 or settled else point.towards(full, fraction)
             previous, stuck = active, stuck + 1 if fraction == 0 else 0
             self.steps += 1
+            self.patience -= 1 if fraction < 0.3 else 0.1
             run.report(
                 f"Newton step {self.steps}, residual {residual / (size or 1):.2e}, "
                 f"step length {fraction:.2g}"

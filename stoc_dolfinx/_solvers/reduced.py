@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from stoc_dolfinx._discretization.system import System
+from stoc_dolfinx._linalg.separated import Separated
 from stoc_dolfinx._linalg.spatial import SpatialMatrix
 from stoc_dolfinx._parallel import dot, total
 from stoc_dolfinx._solvers.coarse import coarse_model, excess
@@ -53,7 +55,6 @@ class ReducedCost:
         self.penalty: np.ndarray | None = None
         self.anchor: np.ndarray | None = None
         self._struggled = False
-        self._preconditioner: _CoarseInverse | _ExactInverse | None = None
 
     def at(self, u: np.ndarray, y: np.ndarray | None = None) -> Point:
         """The gradient at u, by two sweeps, or by one if the state is known."""
@@ -67,14 +68,23 @@ class ReducedCost:
 
     def hessian(self, direction: np.ndarray) -> np.ndarray:
         """H times a direction."""
-        system = self.system
-        y = system.sweeps.forward(system.coupling @ direction)
-        z = system.D @ y
+        y = self.response(direction)
+        load = self.system.D @ y
         if self.penalty is not None:
-            z += self.penalty * y
-        return system.coupling.T.add_product(
-            system.sweeps.backward(z), self.control_hessian @ direction
-        )
+            load += self.penalty * y
+        return self.control_hessian.add_product(direction, self.pull(load))
+
+    def response(self, direction: np.ndarray) -> np.ndarray:
+        """B⁻¹M̃ direction."""
+        return self.system.sweeps.forward(self.system.coupling @ direction)
+
+    def pull(self, load: np.ndarray) -> np.ndarray:
+        """M̃ᵀB⁻ᵀ load. The load is overwritten."""
+        return self.system.coupling.T @ self.system.sweeps.backward(load)
+
+    def value(self, point: Point) -> float:
+        """About J, without the penalty."""
+        return self.norm(point.u) ** 2 / 2 + self.system.misfit_cost(Separated.full(point.y))
 
     def norm(self, u: np.ndarray) -> float:
         """About √λ‖u‖."""
@@ -84,31 +94,41 @@ class ReducedCost:
         """The norm that is dual to `norm`."""
         return self.norm(gradient / self.metric)
 
-    def solve(self, free: np.ndarray, rhs: np.ndarray, tolerance: float) -> np.ndarray:
-        """d with (H d − rhs) small in the dual norm on the free set, and d = 0 off it."""
-        run, shape, root = self.run, rhs.shape, np.sqrt(self.metric)
-        with run.phase("preconditioner"):
-            if self._preconditioner is None:
-                kind = _ExactInverse if run.method == "direct" else _CoarseInverse
-                self._preconditioner = kind(self, self._penalized)
-            inverse = self._preconditioner
-            inverse.update(free)
+    def linearize(self, freedom: np.ndarray) -> None:
+        """Prepare Newton systems with the present penalty, and the matrix H + (1/f − 1)·metric.
+
+        The freedom f of each control is 1 if it is free and 0 if a bound holds it, or between.
+        """
+        self.freedom = freedom.astype(float)
+        self._factor = np.sqrt(self.freedom / self.metric)
+        with self.run.phase("preconditioner"):
+            self._inverse.update()
             if self._struggled:
-                inverse.calibrate(free)
-        before = run.iterations
+                self._inverse.calibrate()
 
-        def scaled(action: Callable[[np.ndarray], np.ndarray], factor: np.ndarray) -> ArrayMap:
-            def apply(x: np.ndarray, out: np.ndarray) -> None:
-                out[:] = (factor * action(factor * x.reshape(shape))).ravel()
+    @cached_property
+    def _inverse(self) -> _CoarseInverse | _ExactInverse:
+        if self.run.method == "direct":
+            return _ExactInverse(self)
+        return _CoarseInverse(self, self._penalized)
 
-            return apply
+    def scaled_matrix(self, x: np.ndarray) -> np.ndarray:
+        """F H F x + (1 − f) x, the Newton matrix scaled by F = (f/metric)^(1/2)."""
+        return self._factor * self.hessian(self._factor * x) + (1 - self.freedom) * x
+
+    def solve(self, rhs: np.ndarray, tolerance: float) -> np.ndarray:
+        """The solution of the Newton system, with a residual r of ‖F r‖ ≤ tolerance."""
+        run, before = self.run, self.run.iterations
+
+        def flat(action: Callable[[np.ndarray], np.ndarray]) -> ArrayMap:
+            return lambda x, out: np.copyto(out, action(x.reshape(rhs.shape)).ravel())
 
         with run.phase("solve"):
             direction, reason = run.krylov(
                 "fgmres" if run.method == "gmres" else "cg",
-                scaled(self.hessian, free / root),
-                scaled(inverse, free * root),
-                free / root * rhs,
+                flat(self.scaled_matrix),
+                flat(self._inverse),
+                self._factor * rhs,
                 lambda _: tolerance,
                 restart=100,
                 limit=500,
@@ -117,11 +137,11 @@ class ReducedCost:
         # An unfinished solve still gives a step. The Newton method judges it.
         if reason and run.remaining(1) <= 0:
             run.fail(reason)
-        return direction * free / root
+        return self._factor * direction
 
 
 class _CoarseInverse:
-    """The inverse of H on the free set, with a diagonal M_u and the coarse model for B."""
+    """The inverse of the scaled Newton matrix, with a diagonal M_u and the coarse model for B."""
 
     def __init__(self, cost: ReducedCost, penalized: bool) -> None:
         self.cost, system = cost, cost.system
@@ -132,33 +152,36 @@ class _CoarseInverse:
         self._grams = _WeightedGrams(scaled, len(system.durations))
         self._penalties = _WeightedGrams(self.model.basis, system.grid.K) if penalized else None
 
-    def update(self, free: np.ndarray) -> None:
-        comm, penalty = self.cost.system.comm, self.cost.penalty
-        self._inverse_metric = free / self.cost.metric / self._damping
+    def update(self) -> None:
+        comm, penalty, freedom = self.cost.system.comm, self.cost.penalty, self.cost.freedom
+        self._inverse_diagonal = 1 / (1 + (self._damping - 1) * freedom)
+        self._factor = np.sqrt(freedom / self.cost.metric) * self._inverse_diagonal
         penalties = None
         if self._penalties is not None and penalty is not None:
             penalties = total(comm, self._penalties(penalty))
         if len(self.inputs):
-            grams = total(comm, self._grams(free.astype(float)))
-            self._solve = self.model.solver(grams, penalties, self._damping)
+            grams = total(comm, self._grams(freedom * self._inverse_diagonal))
+            self._solve = self.model.solver(grams, penalties)
 
-    def calibrate(self, free: np.ndarray) -> None:
+    def calibrate(self) -> None:
         """Raise the model's λ if its error is large beside it."""
         cost = self.cost
-        noise = np.random.default_rng(cost.system.comm.rank).standard_normal(free.shape)
-        factor = excess(cost.system.comm, lambda u: self(cost.hessian(u)), noise * free)
+        noise = np.random.default_rng(cost.system.comm.rank).standard_normal(cost.metric.shape)
+        factor = excess(
+            cost.system.comm, lambda u: self(cost.scaled_matrix(u)), noise * cost.freedom
+        )
         if factor > 2:
             self._damping *= factor
-            self.update(free)
+            self.update()
 
     def __call__(self, residual: np.ndarray) -> np.ndarray:
         system = self.cost.system
-        steps, u = system.grid.steps[:, None], self._inverse_metric * residual
+        steps, u = system.grid.steps[:, None], self._inverse_diagonal * residual
         if not len(self.inputs):
             return u
-        h = steps * (system.hold @ total(system.comm, u @ self.inputs.T))
+        h = steps * (system.hold @ total(system.comm, (self._factor * residual) @ self.inputs.T))
         z = self._solve(np.zeros_like(h), h)[1]
-        return u + self._inverse_metric * ((system.hold.T @ (steps * z)) @ self.inputs)
+        return u + self._factor * ((system.hold.T @ (steps * z)) @ self.inputs)
 
 
 class _WeightedGrams:
@@ -183,26 +206,26 @@ class _WeightedGrams:
 
 
 class _ExactInverse:
-    """The inverse of H on the free set, by factoring the KKT matrix without the active controls."""
+    """The inverse of the scaled Newton matrix, by factoring a KKT matrix."""
 
-    def __init__(self, cost: ReducedCost, penalized: bool) -> None:
+    def __init__(self, cost: ReducedCost) -> None:
         self.cost, self.matrix = cost, assemble(cost.system.kkt_blocks)
 
-    def update(self, free: np.ndarray) -> None:
-        system, matrix = self.cost.system, self.matrix.copy()
+    def update(self) -> None:
+        system, matrix, freedom = self.cost.system, self.matrix.copy(), self.cost.freedom
         states = np.zeros(system.shape)
         penalty = states if self.cost.penalty is None else self.cost.penalty
         kept = matrix.createVecLeft()
-        kept.array[:] = np.concatenate([np.ones(2 * states.size), free.ravel()])
+        kept.array[:] = np.concatenate([np.ones(2 * states.size), np.sqrt(freedom).ravel()])
         matrix.diagonalScale(kept, kept)
-        added = [penalty, states, self.cost.metric * ~free]
+        added = [penalty, states, self.cost.metric * (1 - freedom)]
         diagonal = np.concatenate([part.ravel() for part in added])
         matrix.axpy(1.0, SpatialMatrix.from_diagonal(system.comm, diagonal).mat)
         self.factorization = Factorization(system, matrix)
 
-    def calibrate(self, free: np.ndarray) -> None:
+    def calibrate(self) -> None:
         """An exact inverse has nothing to adjust."""
 
     def __call__(self, residual: np.ndarray) -> np.ndarray:
-        states = np.zeros(self.cost.system.shape)
-        return self.factorization.solve([states, states, residual])[0][2]
+        states, root = np.zeros(self.cost.system.shape), np.sqrt(self.cost.metric)
+        return root * self.factorization.solve([states, states, root * residual])[0][2]

@@ -15,7 +15,6 @@ import numpy as np
 import scipy.optimize
 
 from stoc_dolfinx._discretization.nodal import Box, worst_place
-from stoc_dolfinx._linalg.separated import Separated
 from stoc_dolfinx._parallel import anywhere, dot, largest, total
 from stoc_dolfinx._solvers.matching import weights
 from stoc_dolfinx._solvers.newton import BoxNewton
@@ -39,8 +38,7 @@ class AugmentedLagrangian:
         lumped = system.restrict(system.space.lumped(system.space.cells)[None])
         self.weights = np.outer(system.grid.node_weights, lumped)
         self.multiplier = np.zeros(system.shape) if multiplier is None else multiplier
-        tracking, terminal = weights(system)
-        self.gamma = tracking + terminal / system.grid.duration
+        self.gamma = 0.0
 
     def violation(self, y: np.ndarray) -> np.ndarray:
         """How far y is outside the bounds at each node, with the sign of the multiplier."""
@@ -49,8 +47,8 @@ class AugmentedLagrangian:
     def minimize(self, point: Point) -> Point:
         """The optimum, from a start in the control's box."""
         run = self.cost.run
-        self.gamma = max(self.gamma, self._matching_weight(point))
-        limit, previous, ceiling = run.accuracy / 10, np.inf, 1e10 * self.gamma
+        self.gamma = self.first_penalty(point)
+        previous, ceiling = np.inf, 1e10 * self.gamma
         for _ in range(_MAX_UPDATES):
             point, converged = self._minimize_penalized(point)
             updated = self.gamma * self._excess(point.y)
@@ -59,27 +57,29 @@ class AugmentedLagrangian:
             self.multiplier = updated
             if run.failure:
                 break
-            spread = self._spread(point.y)
-            error = largest(self.comm, np.abs(defect))
-            cost_error = dot(self.comm, self.weights * np.abs(updated), np.abs(defect))
-            run.report(f"state bounds: violation {error / spread:.2e}, penalty {self.gamma:.1e}")
-            cost = self.cost.norm(point.u) ** 2 + 2 * self.system.misfit_cost(
-                Separated.full(point.y)
-            )
-            accurate = error <= limit * spread and (
-                cost_error <= limit * cost or error <= 1e-4 * limit * spread
-            )
+            error, accurate = largest(self.comm, np.abs(defect)), self.is_small(defect, point)
+            run.report(f"state bounds: violation {error:.2e}, penalty {self.gamma:.1e}")
             if accurate and converged:
                 return point
-            if not accurate and self._is_infeasible(point):
-                return self._give_up(point, "cannot be met by the bounded control")
+            if not accurate and self.is_infeasible(point):
+                return self.give_up(point)
             if not accurate and error > previous / 10:
                 self.gamma = min(10 * self.gamma, ceiling)
             previous = error
         cause = f"were not met ({run.failure})" if run.failure else "seem impossible to meet"
-        return self._give_up(point, cause)
+        return self.give_up(point, cause)
 
-    def _give_up(self, point: Point, cause: str) -> Point:
+    def is_small(self, defect: np.ndarray, point: Point) -> bool:
+        """Whether moving the bounds by this much would change neither the state nor the cost."""
+        limit, defect = self.cost.run.accuracy / 10, np.abs(defect)
+        error = largest(self.comm, defect) / self.spread(point.y)
+        price = float(total(self.comm, np.sum(self.weights * np.abs(self.multiplier) * defect)))
+        return error <= limit and (
+            error <= 1e-4 * limit or price <= 2 * limit * self.cost.value(point)
+        )
+
+    def give_up(self, point: Point, cause: str = "cannot be met by the bounded control") -> Point:
+        """Record the failure, with the violation and its place."""
         violation = np.abs(self.violation(point.y))
         self.cost.run.failure = (
             f"state_bounds {cause}: after {self.newton.steps} Newton steps, the violation is "
@@ -87,7 +87,7 @@ class AugmentedLagrangian:
         )
         return point
 
-    def _spread(self, y: np.ndarray) -> float:
+    def spread(self, y: np.ndarray) -> float:
         """The state's range, or a small share of its size if it is constant."""
         high, low = largest(self.comm, y), -largest(self.comm, -y)
         bounded = largest(self.comm, np.abs(self.bounds.clip(y)))
@@ -96,24 +96,22 @@ class AugmentedLagrangian:
     def _excess(self, y: np.ndarray) -> np.ndarray:
         return self.violation(y + self.multiplier / self.gamma)
 
-    def _pull(self, load: np.ndarray) -> np.ndarray:
-        """M̃ᵀB⁻ᵀ load."""
-        return self.system.coupling.T @ self.system.sweeps.backward(load.copy())
-
-    def _matching_weight(self, point: Point) -> float:
-        """The γ at which the penalty on the present violation is as stiff as the control's cost."""
+    def first_penalty(self, point: Point) -> float:
+        """The γ at which the penalty is as stiff as the objective, and as the control's cost."""
+        tracking, terminal = weights(self.system)
         violation = self.violation(point.y)
         load = self.weights * violation
-        pull = self.cost.dual_norm(self._pull(load))
-        return dot(self.comm, load, violation) / pull**2 if pull else 0.0
+        pull = self.cost.dual_norm(self.cost.pull(load.copy()))
+        matching = dot(self.comm, load, violation) / pull**2 if pull else 0.0
+        return max(matching, tracking + terminal / self.system.grid.duration)
 
-    def _is_infeasible(self, point: Point) -> bool:
+    def is_infeasible(self, point: Point) -> bool:
         """Farkas' test: no control in the box makes Σ w μ (y − bound) non-positive."""
         load = self.weights * self.multiplier
         bound = np.where(
             load > 0, self.bounds.upper, np.where(load < 0, self.bounds.lower, point.y)
         )
-        pull, box = self._pull(load), self.newton.box
+        pull, box = self.cost.pull(load.copy()), self.newton.box
         best = np.where(pull > 0, box.lower, np.where(pull < 0, box.upper, point.u))
         present = dot(self.comm, load, point.y - bound)
         gain = float(total(self.comm, np.sum(pull * (point.u - best))))
@@ -169,4 +167,5 @@ class AugmentedLagrangian:
         rise = dot(self.comm, self.gamma * self.weights, growth**2 / 2 + excess * (growth - change))
         if slope(1) <= 0 or first + curvature / 2 + rise <= 0.1 * first:
             return 1.0
-        return scipy.optimize.brentq(slope, 0.0, 1.0, xtol=1e-14, rtol=1e-3)
+        # The minimizer is often just past a kink, and stopping short of that would cycle.
+        return scipy.optimize.brentq(slope, 0.0, 1.0, xtol=1e-15, rtol=1e-12, maxiter=500)
