@@ -9,6 +9,7 @@ from mpi4py import MPI
 import common
 import numpy as np
 import shapes
+from matplotlib.figure import Figure
 
 import stoc_dolfinx as stoc
 
@@ -47,12 +48,16 @@ problem = stoc.ControlProblem(
     times=np.linspace(0, 45, args.steps + 1),
 )
 solution = stoc.solve(problem, method=args.method)
-outlet = np.flatnonzero(solution.state(0).function_space.tabulate_dof_coordinates()[:, 0] > 0.399)
-for t in (10, 15, 25, 32, 40):
-    values = np.concatenate(mesh.comm.allgather(solution.state(t).x.array[outlet]))
-    wanted = schedule(None, t)
-    common.say(
-        solution,
-        f"t = {t} s: outlet {values.min():.1f} to {values.max():.1f} K, schedule {wanted:.1f} K",
-    )
 common.report(solution, args.output / "channel")
+
+times = solution.times
+outlet = solution.state(0).function_space.tabulate_dof_coordinates()[:, 0] > 0.999 * LENGTH
+history = np.hstack(mesh.comm.allgather([solution.state(t).x.array[outlet] for t in times]))
+if mesh.comm.rank == 0:
+    print(f"the outlet is within {abs(history.T - schedule(None, times)).max():.1f} K of schedule")
+    axes = Figure((7, 3), layout="constrained").subplots()
+    axes.fill_between(times, history.min(axis=1), history.max(axis=1), label="across the outlet")
+    axes.plot(times, schedule(None, times), "k--", linewidth=1, label="schedule")
+    axes.set(xlabel="t in s", ylabel="temperature in K")
+    axes.legend()
+    axes.figure.savefig(args.output / "channel_outlet.png", dpi=130)

@@ -44,7 +44,7 @@ def material(steel, aluminium):
     return dict.fromkeys(["block", *HEATERS], steel) | dict.fromkeys(["plate", "face"], aluminium)
 
 
-args = common.parse(common.parser(__doc__, size=40, steps=45, regularization=1e-11))
+args = common.parse(common.parser(__doc__, size=30, steps=45, regularization=1e-11))
 mesh, cell_tags, facet_tags = mould_mesh(args.size)
 dx = ufl.Measure("dx", domain=mesh, subdomain_data=cell_tags)
 

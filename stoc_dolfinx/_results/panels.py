@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 import pyvista as pv
-from matplotlib.collections import PolyCollection
+from matplotlib.collections import LineCollection, PolyCollection
 
 _PIXELS = 900
 _OFF_REGION = "0.88"
@@ -50,14 +50,17 @@ class Canvas:
         body = self.grid
         if self.dim == 3:
             low, high = np.reshape(body.bounds, (3, 2)).T
-            centre, size = (low + high) / 2, high - low
-            corner = np.sort([centre + 1e-6 * size, centre + np.sign(_VIEW) * size], axis=0)
+            # Off centre, where a symmetric field does not vanish and no mesh has a plane of nodes.
+            centre, outward = (low + high) / 2, np.sign(_VIEW) * (high - low)
+            corner = np.sort([centre - 0.1234 * outward, centre + outward], axis=0)
             cut = body.triangulate().clip_box(corner.T.ravel())
             body = cut if cut.n_cells else body
         surface = body.extract_surface(nonlinear_subdivision=2, **_surface_options())
         (self._render if has_opengl() else self._paint)(axes, surface, colours)
         if not self.flat:
             axes.set_axis_off()
+        elif not on_cells:
+            _thicken_rim(axes, surface, colours)
 
     def _render(self, axes: Any, surface: pv.PolyData, colours: Any) -> None:
         if self._plotter is None:
@@ -86,11 +89,6 @@ class Canvas:
             plotter.camera.parallel_scale = 0.5
             plotter.reset_camera_clipping_range()
         else:
-            edges = surface.extract_feature_edges(
-                40, boundary_edges=False, non_manifold_edges=False, manifold_edges=False
-            )
-            if edges.n_points:
-                plotter.add_mesh(edges, color="black", line_width=2)
             plotter.view_vector(_VIEW, viewup=(0, 0, 1))
         plotter.render()
         image = plotter.screenshot(return_img=True)
@@ -119,6 +117,19 @@ class Canvas:
         axes.margins(0)
         axes.autoscale_view()
         axes.set_aspect("equal")
+
+
+def _thicken_rim(axes: Any, surface: pv.PolyData, colours: Any) -> None:
+    """Draw a 2D field that vanishes off the boundary as a thick line."""
+    rim = surface.extract_feature_edges(
+        feature_edges=False, non_manifold_edges=False, manifold_edges=False
+    )
+    if rim.n_points and np.count_nonzero(rim["field"]) == np.count_nonzero(surface["field"]):
+        ends = rim.lines.reshape(-1, 3)[:, 1:]
+        ends = ends[(rim["field"][ends] != 0).all(axis=1)]
+        paint = colours.to_rgba(rim["field"][ends].mean(axis=1))
+        lines = LineCollection(rim.points[ends, :2], colors=paint, linewidths=7, clip_on=False)
+        axes.add_collection(lines, autolim=False)
 
 
 def _surface_options() -> dict[str, Any]:

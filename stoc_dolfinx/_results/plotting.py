@@ -116,7 +116,6 @@ def _overview(series: Mapping[str, Series], gatherer: _Gatherer) -> list[list[An
         limits = _limits(np.concatenate([final.values, target.values]), _WARM)
         target, final = replace(target, limits=limits), replace(final, limits=limits)
     rows: list[list[Any]] = [[target, final, misfit]]
-    moments = np.interp([0.5, 0.9, 1.0], [0, 1], times[[0, -1]])
     fields = [("Control", control, False)]
     fields += [
         (f"Active {name} bounds", series[f"{name}_multiplier"], True)
@@ -132,19 +131,20 @@ def _overview(series: Mapping[str, Series], gatherer: _Gatherer) -> list[list[An
         elif gatherer.dim == 1:
             maps.append(gatherer.history(title, field, _map_times(times), **style))
         else:
-            shown = _busiest(field, gatherer) if field.name == "state_multiplier" else moments
+            shown = _busiest(field if field.name == "state_multiplier" else control, gatherer)
             rows.append(
                 [gatherer.panel(f"{title} at t = {t:.4g}", field, t, **style) for t in shown]
             )
     return [*rows, maps] if maps else rows
 
 
-def _busiest(multiplier: Series, gatherer: _Gatherer) -> np.ndarray:
-    """The first, the middle and the last of the times at which a state bound is active."""
-    steps = range(multiplier.values.shape[0])
-    counts = gatherer.comm.allreduce(np.array([multiplier.values.row(k).any() for k in steps], int))
-    active = multiplier.times[1:][counts > 0] if counts.any() else multiplier.times[-1:]
-    return active[[0, len(active) // 2, -1]]
+def _busiest(field: Series, gatherer: _Gatherer) -> np.ndarray:
+    """The times by which a fifth, a half and nine tenths of ∫‖field‖ dt have passed."""
+    times = _map_times(field.times)
+    squares = gatherer.comm.allreduce(np.array([np.sum(field.at(t) ** 2) for t in times]))
+    steps = np.diff(times, prepend=field.times[0])
+    passed = np.cumsum(steps * (np.sqrt(squares) if squares.any() else 1))
+    return times[np.searchsorted(passed, passed[-1] * np.array([0.2, 0.5, 0.9]))]
 
 
 def _map_times(times: np.ndarray) -> np.ndarray:
@@ -191,9 +191,12 @@ def _figure(
     rows: list[list[Any]], series: Mapping[str, Series], gatherer: _Gatherer, canvas: Canvas
 ) -> Figure:
     extent = np.ptp(gatherer.points, axis=0)
-    aspect = np.clip(extent[1] / extent[0], 0.25, 1.5) if gatherer.dim == 2 and canvas.flat else 0.8
-    heights = [3.0 * aspect + 0.6 if isinstance(row[0], _Panel) else 2.8 for row in rows]
-    figure = Figure((4.1 * len(rows[0]), sum(heights)), layout="constrained")
+    aspect, width = extent[1] / extent[0] if gatherer.dim == 2 and canvas.flat else 0.8, 3.0
+    if aspect < 0.3:
+        rows, width = [[panel] for row in rows for panel in row], 8.0
+    height = width * np.clip(aspect, 0.1, 1.5) + 0.6
+    heights = [height if isinstance(row[0], _Panel) else 2.8 for row in rows]
+    figure = Figure(((width + 1.1) * len(rows[0]), sum(heights)), layout="constrained")
     strips = figure.subfigures(len(rows), 1, squeeze=False, height_ratios=heights)[:, 0]
     for strip, row in zip(strips, rows, strict=True):
         for axes, panel in zip(strip.subplots(1, len(row), squeeze=False)[0], row, strict=True):
@@ -219,6 +222,7 @@ def _draw_panel(
         x = gatherer.abscissae(panel.on_cells)
         order = np.argsort(x)
         axes.set_xlabel("x")
+        axes.locator_params(axis="x", nbins=5)
         if values.ndim == 1:
             margin = 0.05 * (limits[1] - limits[0])
             axes.plot(x[order], values[order])
@@ -230,7 +234,9 @@ def _draw_panel(
         steps = np.append(times[0], _map_times(times))
         axes.pcolormesh(edges, steps, values[:, order], norm=colours.norm, cmap=colours.cmap)
         axes.set_ylabel("t")
-    bar = axes.figure.colorbar(colours, cax=axes.inset_axes((1.04, 0.0, 0.045, 1.0)))
+    scale = 0.4 if axes.figure.bbox.width / len(axes.figure.axes) > 6 * axes.figure.dpi else 1.0
+    place = (1 + 0.04 * scale, 0.0, 0.045 * scale, 1.0)
+    bar = axes.figure.colorbar(colours, cax=axes.inset_axes(place))
     if panel.marks_bounds:
         bar.set_ticks([-1, 0, 1], labels=["lower", "free", "upper"])
 
