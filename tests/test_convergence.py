@@ -122,5 +122,6 @@ def test_graded_steps_cure_the_ringing_of_crank_nicolson():
         return COMM.allreduce(np.abs(stoc.simulate(problem).state(1).x.array).max(), max)
 
     exact = 4 / np.pi * np.exp(-PI2)
-    assert peak(np.linspace(0, 1, 41)) > 30 * exact
-    assert peak(np.linspace(0, 1, 41) ** 3) == pytest.approx(exact, rel=0.3)
+    equal, start = np.linspace(0, 1, 41), np.outer([1, 1.5], 0.025 / 2 ** np.arange(15))
+    assert peak(equal) > 30 * exact
+    assert peak(np.union1d(equal, start)) == pytest.approx(exact, rel=0.1)

@@ -13,6 +13,7 @@ from stoc_dolfinx._linalg.kronecker import Blocks
 from stoc_dolfinx._linalg.options import configure
 from stoc_dolfinx._linalg.pencil import parallel_package
 from stoc_dolfinx._linalg.separated import Separated
+from stoc_dolfinx._linalg.spatial import SpatialMatrix
 from stoc_dolfinx._solvers.run import Iterate, Run
 
 _BACKWARD_ERROR = 1e-11
@@ -40,6 +41,9 @@ class Factorization:
         self.scale = matrix.createVecLeft()
         self.scale.array[:] = _balance(system)[: self.scale.getLocalSize()]
         matrix.diagonalScale(self.scale, self.scale)
+        # In parallel, PETSc hands MUMPS a wrong triangle unless the whole diagonal is stored.
+        tiny = np.full(self.scale.getLocalSize(), 1e-200)
+        matrix.axpy(1.0, SpatialMatrix.from_diagonal(self.comm, tiny).mat)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         # Delayed pivots of an indefinite matrix can need more room than MUMPS foresees.
         for extra_percent in (30, 300):
