@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
+from stoc_dolfinx._linalg.garbage import PythonContext
 from stoc_dolfinx._linalg.spatial import SpatialMatrix, SpatialOperator
 from stoc_dolfinx._parallel import total
 
@@ -115,7 +116,7 @@ def nest(blocks: Blocks) -> PETSc.Mat:
     return mat
 
 
-class _Shell:
+class _Shell(PythonContext):
     """The context of a PETSc matrix of type `python`."""
 
     def __init__(self, operator: KroneckerSum) -> None:

@@ -176,10 +176,10 @@ class Pencil:
         self.comm.Scatterv((packed, counts), MPI.IN_PLACE, root)
         return out
 
-    @staticmethod
-    def _parts(packed: np.ndarray, counts: np.ndarray, rows: int) -> list[np.ndarray]:
+    def _parts(self, packed: np.ndarray, counts: np.ndarray, rows: int) -> list[np.ndarray]:
         parts = np.split(packed, np.cumsum(counts)[:-1])
-        return [part.reshape(rows, part.size // max(rows, 1)) for part in parts]
+        widths = np.where(counts == self._counts * rows, self._counts, 0)
+        return [part.reshape(rows, width) for part, width in zip(parts, widths, strict=True)]
 
 
 def _gathered_matrix(matrix: SpatialMatrix, root: int) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -108,9 +109,11 @@ class ReducedCost:
 
     @cached_property
     def _inverse(self) -> _CoarseInverse | _ExactInverse:
+        # A reference cycle would keep the factorizations alive after the solve.
+        cost = weakref.proxy(self)
         if self.run.method == "direct":
-            return _ExactInverse(self)
-        return _CoarseInverse(self, self._penalized)
+            return _ExactInverse(cost)
+        return _CoarseInverse(cost, self._penalized)
 
     def scaled_matrix(self, x: np.ndarray) -> np.ndarray:
         """F H F x + (1 − f) x, the Newton matrix scaled by F = (f/metric)^(1/2)."""

@@ -14,6 +14,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
+from stoc_dolfinx._linalg.garbage import PythonContext
 from stoc_dolfinx._linalg.options import configure
 from stoc_dolfinx._linalg.separated import Separated
 from stoc_dolfinx._linalg.shifted import reason_name
@@ -185,7 +186,7 @@ class Run:
         )
 
 
-class Callback:
+class Callback(PythonContext):
     """A Python matrix or preconditioner that keeps its exceptions away from PETSc's C stack."""
 
     def __init__(self, action: ArrayMap, errors: list[BaseException]) -> None:

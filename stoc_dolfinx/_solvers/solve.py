@@ -8,11 +8,11 @@ from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any, TypeVar
 
-from petsc4py import PETSc
 from threadpoolctl import ThreadpoolController
 
 from stoc_dolfinx._discretization.system import System
 from stoc_dolfinx._errors import ConvergenceError, ProblemError
+from stoc_dolfinx._linalg.garbage import destroy_dropped
 from stoc_dolfinx._linalg.options import scoped_options
 from stoc_dolfinx._linalg.separated import Separated
 from stoc_dolfinx._parallel import deferred_interrupts
@@ -122,8 +122,7 @@ def managed(
     comm = problem.equation.mesh.comm
     with _threads().limit(limits=1), deferred_interrupts(), scoped_options(comm, petsc_options):
         result = work()
-    # In parallel, petsc4py only queues the objects that Python drops. This destroys them.
-    PETSc.garbage_cleanup(comm)
+    destroy_dropped(comm)
     return result
 
 
