@@ -86,7 +86,9 @@ def forward_solve(package, problem):
 
 
 def ours(method, problem):
-    solution = stoc.solve(problem, method=method, progress=False)
+    # With bounds, the contenders stop at 1e-4 in the control, which this rtol guarantees.
+    rtol = 1e-8 if problem.control.upper is None else 1e-6
+    solution = stoc.solve(problem, method=method, rtol=rtol, progress=False)
     keys = ("cost", "method", "iterations", "unknowns", "rank", "newton_steps", "active_share")
     return {key: getattr(solution, key) for key in keys} | {"phases": solution.timings}
 

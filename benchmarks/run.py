@@ -14,6 +14,7 @@ import subprocess
 import sys
 from dataclasses import asdict
 from functools import cache
+from itertools import product
 from pathlib import Path
 
 from cases import Case
@@ -74,8 +75,8 @@ def boundary():
 
 
 def bounds():
-    for contender in ("auto", "lbfgs"):
-        yield contender, Case(32, 50, 1e-5, bound=3.0), 1, False
+    for n, contender in product((32, 64), ("auto", "lbfgs")):
+        yield contender, Case(n, 50, 1e-5, bound=6.0), 1, False
 
 
 def mumps():

@@ -20,7 +20,7 @@ from stoc_dolfinx._parallel import anywhere, dot
 from stoc_dolfinx._solvers.reduced import Point, ReducedCost
 
 _MAX_STEPS = 600
-_FORCING = 0.1
+_FORCING = 0.01
 
 
 class SlowProgress(Exception):
@@ -73,7 +73,8 @@ class BoxNewton:
             repeated = previous is not None and not anywhere(self.comm, active != previous)
             forcing = _FORCING * (0.01 if repeated else 1.0) * 0.01**stuck
             moved = cost.at(held) if anywhere(self.comm, held != point.u) else point
-            inner = max(forcing * gap, goal / 4 * 0.1**stuck)
+            unsolved = max(gap, cost.dual_norm(moved.gradient * ~active))
+            inner = max(forcing * unsolved, goal / 4 * 0.1**stuck)
             cost.linearize(~active)
             direction = cost.solve(-moved.gradient, inner)
             full = cost.at(held + direction) if anywhere(self.comm, direction) else moved
