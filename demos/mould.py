@@ -44,7 +44,7 @@ def material(steel, aluminium):
     return dict.fromkeys(["block", *HEATERS], steel) | dict.fromkeys(["plate", "face"], aluminium)
 
 
-args = common.parse(common.parser(__doc__, size=30, steps=45, regularization=1e-11))
+args = common.parse(common.parser(__doc__, size=30, steps=60, regularization=1e-11))
 mesh, cell_tags, facet_tags = mould_mesh(args.size)
 dx = ufl.Measure("dx", domain=mesh, subdomain_data=cell_tags)
 
@@ -63,11 +63,15 @@ equation = stoc.HeatEquation(
     cell_tags=cell_tags,
     facet_tags=facet_tags,
 )
-# A shape of 1/volume makes each control a power in watts.
-heaters = stoc.Actuators([{name: 1 / integral(1, name)} for name in HEATERS], args.regularization)
-ideal = stoc.ControlProblem(
-    equation, heaters, stoc.Terminal(TARGET, on="face"), np.linspace(0, 900, args.steps + 1)
+times = np.linspace(0, 900, args.steps + 1)
+heaters = stoc.Actuators(
+    # A shape of 1/volume makes each control a power in watts.
+    [{name: 1 / integral(1, name)} for name in HEATERS],
+    args.regularization,
+    # Power that is held for two steps cannot exploit the ringing of Crank–Nicolson.
+    times=np.union1d(times[::2], 900),
 )
+ideal = stoc.ControlProblem(equation, heaters, stoc.Terminal(TARGET, on="face"), times)
 limited = replace(ideal, control=replace(heaters, lower=0, upper=MAX_POWER))
 safe = replace(limited, state_bounds=stoc.StateBounds(upper=HOTTEST))
 

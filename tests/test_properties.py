@@ -82,7 +82,7 @@ def test_methods_agree_and_the_gradient_vanishes(seed):
         try:
             solution = stoc.solve(problem, method=method)
         except stoc.ProblemError as error:
-            assert method in ("minres", "lowrank") and "does not fit" in str(error)
+            assert method == "minres" and "does not fit" in str(error)
             continue
         assert solution.cost == pytest.approx(direct.cost, rel=1e-6)
         assert distance(solution, direct) < 1e-4

@@ -139,12 +139,15 @@ def _overview(series: Mapping[str, Series], gatherer: _Gatherer) -> list[list[An
 
 
 def _busiest(field: Series, gatherer: _Gatherer) -> np.ndarray:
-    """The times by which a fifth, a half and nine tenths of ∫‖field‖ dt have passed."""
+    """Distinct times by which a fifth, a half and nine tenths of ∫‖field‖ dt have passed."""
     times = _map_times(field.times)
     squares = gatherer.comm.allreduce(np.array([np.sum(field.at(t) ** 2) for t in times]))
     steps = np.diff(times, prepend=field.times[0])
     passed = np.cumsum(steps * (np.sqrt(squares) if squares.any() else 1))
-    return times[np.searchsorted(passed, passed[-1] * np.array([0.2, 0.5, 0.9]))]
+    rows = np.searchsorted(passed, passed[-1] * np.array([0.2, 0.5, 0.9]))
+    for j in (1, 0):
+        rows[j] = max(min(rows[j], rows[j + 1] - 1), 0)
+    return times[rows]
 
 
 def _map_times(times: np.ndarray) -> np.ndarray:

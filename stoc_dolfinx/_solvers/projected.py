@@ -19,6 +19,7 @@ import scipy.sparse as sp
 from stoc_dolfinx._discretization.system import System
 from stoc_dolfinx._linalg.basis import Subspace, gram
 from stoc_dolfinx._linalg.spatial import SpatialOperator
+from stoc_dolfinx._solvers.riccati import HeldRiccatiSolver, RiccatiSolver, Stages
 
 
 def subspace_for(system: System) -> Subspace:
@@ -93,18 +94,18 @@ class Projection:
                 return GramianSolver(self, lam, grams)
             if system.decouples and grams is None:
                 return ModalSolver(self, lam)
-        return RiccatiSolver(self, lam, grams, penalties)
+        kind = HeldRiccatiSolver if system.holds_control else RiccatiSolver
+        return kind(
+            Stages(system, self.A, self.masses, penalties),
+            lam,
+            self.gram if grams is None else grams,
+        )
 
 
 class ProjectedSolver(Protocol):
     """Solves the projected system."""
 
     def __call__(self, g: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
-
-
-def solves_exactly(system: System) -> bool:
-    """Whether `Projection.solver` knows the control's time grid. Else it overrates the control."""
-    return not system.holds_control or (system.A.symmetric and system.terminal_only)
 
 
 class GramianSolver:
@@ -173,96 +174,3 @@ class ModalSolver:
             bands[0, 3::2] = bands[6, :-2:2] = half[1:] - 1
             mode[:] = scipy.linalg.solve_banded((3, 3), bands, mode, check_finite=False)
         return self.scale * solution[:, 0::2].T, solution[:, 1::2].T / self.scale
-
-
-class RiccatiSolver:
-    """For any system: block elimination from the last step to the first.
-
-    With E = I + τA/2 and ẑ_k = Eᵀz_k, step k reads y_k = Φ y_{k−1} + L Lᵀẑ_k + E⁻¹h_k. Once the
-    later steps are eliminated, its adjoint row reads Π_k y_k + O_k y_{k−1} + ẑ_k = γ_k, where
-    O_k = D_{k,k−1}. The gain L (I + LᵀΠL)⁻¹Lᵀ is kept as WᵀW, which stays accurate at small λ.
-    """
-
-    def __init__(
-        self,
-        projection: Projection,
-        lam: float,
-        grams: np.ndarray | None,
-        penalties: np.ndarray | None,
-    ) -> None:
-        system = projection.system
-        steps, identity = system.grid.steps.tolist(), np.eye(len(projection.A))
-        self.inverses = {
-            tau: np.linalg.inv(identity + tau / 2 * projection.A) for tau in set(steps)
-        }
-        self.steps, self.masses = steps, np.array(projection.masses)
-        diagonal = np.transpose([term.temporal.diagonal() for term in system.observations])
-        below = np.transpose([term.temporal.diagonal(-1) for term in system.observations])
-        self.below = np.vstack([np.zeros_like(diagonal[:1]), below])
-        self.tracks = not system.terminal_only
-        self.stages: list[tuple[np.ndarray, np.ndarray]] = []
-        future, last, Lt = np.zeros_like(identity), None, identity
-
-        def times(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-            """The product with a function of A, which is diagonal if A is symmetric."""
-            return left * np.diag(right) if system.A.symmetric else left @ right
-
-        for k in reversed(range(len(steps))):
-            inverse = self.inverses[steps[k]]
-            if grams is not None or steps[k] != last:
-                last = steps[k]
-                gram = projection.gram if grams is None else grams[system.hold.indices[k]]
-                Lt = times(_root(last / lam * gram), inverse.T)
-            value = future + np.tensordot(diagonal[k], self.masses, 1)
-            if penalties is not None:
-                value += penalties[k]
-            W = _whitened(Lt, value)
-            self.stages.append((value, W))
-            advance = 2 * inverse - identity
-            off = np.tensordot(self.below[k], self.masses, 1) if self.tracks else 0.0
-            carried = times(value, advance) + off
-            controlled = W @ carried
-            future = times(carried.T + off, advance) - controlled.T @ controlled
-            future = (future + future.T) / 2
-        self.stages.reverse()
-
-    def _coupled(self, k: int, vector: np.ndarray) -> np.ndarray:
-        """O_k times a vector."""
-        return self.below[k] @ (self.masses @ vector) if self.tracks else np.zeros_like(vector)
-
-    def __call__(self, g: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        gamma, y, z = g.copy(), np.empty_like(g), np.empty_like(g)
-        for k in reversed(range(len(g))):
-            (value, W), inverse = self.stages[k], self.inverses[self.steps[k]]
-            drift = inverse @ h[k]
-            y[k] = drift + W @ (gamma[k] - value @ drift) @ W
-            if k:
-                rest = gamma[k] - value @ y[k]
-                gamma[k - 1] += 2 * rest @ inverse - rest - self._coupled(k, y[k])
-        previous = np.zeros_like(g[0])
-        for k, (value, W) in enumerate(self.stages):
-            inverse = self.inverses[self.steps[k]]
-            drift, coupled = 2 * (inverse @ previous) - previous, self._coupled(k, previous)
-            y[k] += drift - W @ (value @ drift + coupled) @ W
-            z[k] = (gamma[k] - value @ y[k] - coupled) @ inverse
-            previous = y[k]
-        return y, z
-
-
-def _root(gram: np.ndarray) -> np.ndarray:
-    """R with RᵀR = gram, and as few rows as its rank."""
-    factor, pivots, rank, _ = scipy.linalg.lapack.dpstrf(gram)
-    return np.triu(factor[:rank])[:, np.argsort(pivots)]
-
-
-def _whitened(Lt: np.ndarray, value: np.ndarray) -> np.ndarray:
-    """W with WᵀW = L (I + Lᵀ value L)⁻¹ Lᵀ."""
-    if not len(Lt):
-        return Lt
-    middle = np.eye(len(Lt)) + Lt @ value @ Lt.T
-    factor, failed = scipy.linalg.lapack.dpotrf(middle, lower=True)
-    if failed:
-        # Round-off has made `value` indefinite.
-        squares, vectors = np.linalg.eigh(middle)
-        return (vectors / np.sqrt(np.maximum(np.abs(squares), 1.0))).T @ Lt
-    return scipy.linalg.solve_triangular(factor, Lt, lower=True, check_finite=False)

@@ -14,7 +14,6 @@ from stoc_dolfinx._solvers.direct import solve_direct
 from stoc_dolfinx._solvers.guess import Guess
 from stoc_dolfinx._solvers.krylov import solve_gmres, solve_minres, solve_schur
 from stoc_dolfinx._solvers.lowrank import solve_lowrank
-from stoc_dolfinx._solvers.projected import solves_exactly
 from stoc_dolfinx._solvers.run import Iterate, Run
 
 METHODS = ("auto", "gmres", "minres", "schur", "direct", "lowrank")
@@ -43,8 +42,6 @@ def require_fit(system: System, method: str, bounded: bool) -> None:
         )
     elif method == "schur" and not system.terminal_only:
         reason = "it needs an objective of Terminal terms only"
-    elif method == "lowrank" and not solves_exactly(system):
-        reason = "with control times of its own, it needs terminal cost and no convection"
     if reason:
         raise ProblemError(f"method {method!r} does not fit this problem: {reason}. Use 'auto'")
 
@@ -59,7 +56,7 @@ def solve_unconstrained(system: System, run: Run, method: str, guess: Guess | No
     if method == "auto":
         too_large = refusal(system.problem, full_rank)
         rank = _LARGEST_RANK if too_large else _rank_that_pays(system)
-        if rank and solves_exactly(system):
+        if rank:
             run.method = "lowrank"
             iterate = solve_lowrank(system, run, seed, rank)
             if not run.failure or too_large or run.remaining(1) <= 0:
