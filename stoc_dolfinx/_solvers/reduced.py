@@ -55,7 +55,7 @@ class ReducedCost:
         self.control_hessian = system.regularization * system.control_mass
         self.penalty: np.ndarray | None = None
         self.anchor: np.ndarray | None = None
-        self._struggled = False
+        self._struggled, self._krylov = False, "fgmres" if run.method == "gmres" else "cg"
 
     def at(self, u: np.ndarray, y: np.ndarray | None = None) -> Point:
         """The gradient at u, by two sweeps, or by one if the state is known."""
@@ -128,7 +128,7 @@ class ReducedCost:
 
         with run.phase("solve"):
             direction, reason = run.krylov(
-                "fgmres" if run.method == "gmres" else "cg",
+                self._krylov,
                 flat(self.scaled_matrix),
                 flat(self._inverse),
                 self._factor * rhs,
@@ -137,6 +137,10 @@ class ReducedCost:
                 limit=500,
             )
         self._struggled = run.iterations - before > 40
+        if reason and self._krylov == "cg" and run.remaining(1) > 0:
+            # Under stiff penalties, round-off makes the preconditioner indefinite.
+            self._krylov = "fgmres"
+            return self.solve(rhs, tolerance)
         # An unfinished solve still gives a step. The Newton method judges it.
         if reason and run.remaining(1) <= 0:
             run.fail(reason)
