@@ -19,6 +19,10 @@ def rough(x):
     return np.sign(np.sin(9 * x[0] + 1) * np.cos(7 * x[1] ** 2 + x[2])) + (x[0] > 0.7)
 
 
+def bump(a, b):
+    return lambda x: np.exp(-20 * ((x[0] - a) ** 2 + (x[1] - b) ** 2))
+
+
 def robin_coefficient(x):
     return 0.25 * np.cosh(x[0] * x[1]) + 0.25
 
@@ -40,6 +44,7 @@ class Case:
     heated_boundary: bool = True
     control: str = "distributed"
     bound: float | None = None
+    convection: bool = False
 
     def problem(self):
         create = dolfinx.mesh.create_unit_square if self.dim == 2 else dolfinx.mesh.create_unit_cube
@@ -51,9 +56,14 @@ class Case:
             objective = stoc.Terminal(shape)
         if self.control == "boundary":
             control = stoc.BoundaryControl(self.lam, on=lambda x: np.isclose(x[1], 0))
+        elif self.control == "subdomain":
+            control = stoc.DistributedControl(self.lam, on=lambda x: x[0] <= 0.5)
+        elif self.control == "actuators":
+            control = stoc.Actuators([bump(0.25, 0.25), bump(0.75, 0.25)], self.lam)
         else:
             lower = None if self.bound is None else -self.bound
             control = stoc.DistributedControl(self.lam, lower=lower, upper=self.bound)
         robin = stoc.Robin(robin_coefficient, robin_value if self.heated_boundary else 0)
-        equation = stoc.HeatEquation(mesh, boundary=[robin])
+        flow = {"diffusion": 0.1, "velocity": (1, 0.5)} if self.convection else {}
+        equation = stoc.HeatEquation(mesh, boundary=[robin], **flow)
         return stoc.ControlProblem(equation, control, objective, np.linspace(0, 1, self.K + 1))

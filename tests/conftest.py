@@ -2,6 +2,8 @@
 
 import io
 import sys
+from collections import defaultdict
+from itertools import count
 
 from mpi4py import MPI
 
@@ -13,6 +15,13 @@ COMM = MPI.COMM_WORLD
 def pytest_collection_modifyitems(items):
     if COMM.size > 1:
         items[:] = [item for item in items if not item.get_closest_marker("serial")]
+    if COMM.size > 2:
+        cases = defaultdict(count)
+        items[:] = [
+            item
+            for item in items
+            if not item.get_closest_marker("sampled") or next(cases[item.originalname]) % 5 == 0
+        ]
 
 
 @pytest.hookimpl(trylast=True)

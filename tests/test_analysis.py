@@ -69,6 +69,7 @@ def test_an_insulated_body_has_no_energy_norm():
 
 
 @pytest.mark.parametrize("case", PAPER_1D, ids=str)
+@pytest.mark.sampled
 def test_semi_discrete_costs(case):
     assert semi_discrete(paper_1d(*case)).cost == pytest.approx(PAPER_1D[case][2], rel=1e-6)
 
@@ -93,6 +94,7 @@ def test_semi_discrete_solves_the_nodal_scheme():
 
 
 @pytest.mark.parametrize("lam", [1.0, 0.01])
+@pytest.mark.sampled
 def test_the_estimate_bounds_the_error_and_falls_with_it(lam):
     errors, bounds = [], []
     for n in (3, 12, 24):

@@ -38,6 +38,7 @@ def random_problem(seed, comm):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.sampled
 def test_against_a_dense_qp_solver(seed):
     serial, lower, upper, highest = random_problem(seed, MPI.COMM_SELF)
     u, cost = quadratic_programme(serial, lower, upper, highest)
@@ -115,6 +116,7 @@ def test_each_actuator_has_its_own_bounds():
 
 
 @pytest.mark.parametrize("state_bounds", [None, stoc.StateBounds(upper=0.2)], ids=["box", "both"])
+@pytest.mark.sampled
 def test_a_warm_start_saves_newton_steps(state_bounds):
     problem = replace(boxed(8, 6, 1e-4), state_bounds=state_bounds)
     cold = stoc.solve(problem)

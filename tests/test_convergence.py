@@ -93,12 +93,14 @@ def errors(kind, mesh, K, degree=1):
 
 
 @pytest.mark.parametrize("kind", ["distributed", "boundary", "actuators"])
+@pytest.mark.sampled
 def test_second_order(kind):
     orders = np.log2(errors(kind, square(8), 8) / errors(kind, square(16), 16))
     assert orders == pytest.approx(2, abs=0.25)
 
 
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+@pytest.mark.sampled
 def test_third_order_in_space_for_degree_2(cell):
     meshes = [square(n, cell_type=dolfinx.mesh.to_type(cell)) for n in (4, 8)]
     coarse, fine = (errors("distributed", mesh, 200, degree=2) for mesh in meshes)

@@ -172,6 +172,7 @@ def colours(path):
 
 
 @pytest.mark.parametrize("kind", ["actuators", "quadratic", "rod", "cube"])
+@pytest.mark.sampled
 def test_pictures(kind, folder):
     assert colours(KINDS[kind]().plot(folder / "heat.png")) > 60
 

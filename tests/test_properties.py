@@ -75,6 +75,7 @@ def random_problem(seed):
 
 
 @pytest.mark.parametrize("seed", range(24))
+@pytest.mark.sampled
 def test_methods_agree_and_the_gradient_vanishes(seed):
     problem = random_problem(seed)
     direct = stoc.solve(problem, method="direct")

@@ -17,12 +17,14 @@ SIZES = [(12, 1), (12, 400), (32, 20), pytest.param(128, 3, marks=pytest.mark.se
 
 @pytest.mark.parametrize(("n", "K"), SIZES)
 @pytest.mark.parametrize("lam", [1, 1e-4, 1e-8])
+@pytest.mark.sampled
 def test_gmres_counts(n, K, lam):
     for objective, limit in ((TERMINAL, 10), (TRACKING, 20), ([TERMINAL, TRACKING], 20)):
         assert stoc.solve(base(n, K, lam, objective=objective), method="gmres").iterations <= limit
 
 
 @pytest.mark.parametrize(("n", "K"), SIZES)
+@pytest.mark.sampled
 def test_minres_counts(n, K):
     for objective in (TERMINAL, TRACKING):
         assert stoc.solve(base(n, K, objective=objective), method="minres").iterations <= 50
@@ -30,6 +32,7 @@ def test_minres_counts(n, K):
 
 @pytest.mark.parametrize("lam", [1e4, 1e-8])
 @pytest.mark.parametrize("objective", [TERMINAL, TRACKING], ids=["terminal", "tracking"])
+@pytest.mark.sampled
 def test_promised_accuracy_at_extreme_regularization(objective, lam):
     problem = base(12, 10, lam, objective=objective)
     direct = stoc.solve(problem, method="direct")
@@ -51,6 +54,7 @@ def test_counts_for_boundary_control_and_actuators():
 
 @pytest.mark.parametrize("method", ["auto", "gmres", "minres", "direct", "lowrank"])
 @pytest.mark.parametrize("kind", [stoc.Terminal, stoc.Tracking])
+@pytest.mark.sampled
 def test_steel_in_si_units_behaves_like_its_scaled_twin(method, kind):
     length, hour, capacity, rise, lam = 0.05, 3600.0, 3.6e6, 307.0, 1e-13
     per_hour = hour if kind is stoc.Tracking else 1.0
@@ -79,6 +83,7 @@ def test_steel_in_si_units_behaves_like_its_scaled_twin(method, kind):
 
 @pytest.mark.parametrize("method", ["auto", "gmres", "minres", "direct", "lowrank"])
 @pytest.mark.parametrize("level", [0.0, 293.0])
+@pytest.mark.sampled
 def test_a_target_that_needs_no_control(method, level):
     problem = base(6, 5, initial=level, boundary=[], objective=stoc.Terminal(level))
     assert stoc.solve(problem, method=method).cost <= 1e-20 * level**2

@@ -46,7 +46,7 @@ class Factorization:
         matrix.axpy(1.0, SpatialMatrix.from_diagonal(self.comm, tiny).mat)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         # Delayed pivots of an indefinite matrix can need more room than MUMPS foresees.
-        for extra_percent in (30, 300):
+        for extra_percent in (30, 300, 3000, 30000):
             self.ksp = PETSc.KSP().create(system.comm)
             self.ksp.setOperators(matrix)
             self.ksp.setType("preonly")
