@@ -20,13 +20,15 @@ KINDS = {
 }
 SIZES = [(24, 25), (48, 50), (96, 100)]
 LAMBDAS = [1e-1, 1e-3, 1e-5, 1e-7]
+LIMIT = 250
 
 
 def count(method, case):
     try:
-        return str(stoc.solve(case.problem(), method=method, progress=False).iterations)
-    except stoc.ConvergenceError:
-        return "failed"
+        solution = stoc.solve(case.problem(), method=method, max_iterations=LIMIT, progress=False)
+    except stoc.ConvergenceError as error:
+        return f">{error.solution.iterations}"
+    return str(solution.iterations)
 
 
 def print_row(cells):
