@@ -26,8 +26,16 @@ def has_opengl() -> bool:
     """Whether VTK can render here. STOC_DOLFINX_OPENGL=0 or 1 overrides the guess."""
     if (forced := os.environ.get("STOC_DOLFINX_OPENGL")) is not None:
         return forced != "0"
-    libraries = ("OSMesa", "EGL_mesa", "EGL_nvidia")
-    return sys.platform != "linux" or any(ctypes.util.find_library(name) for name in libraries)
+    return sys.platform != "linux" or _headless_window() is not None
+
+
+@cache
+def _headless_window() -> str | None:
+    """The class of VTK window that this Linux machine's libraries support without a display."""
+    has = ctypes.util.find_library
+    if has("EGL") and (has("EGL_mesa") or has("EGL_nvidia")):
+        return "vtkEGLRenderWindow"
+    return "vtkOSOpenGLRenderWindow" if has("OSMesa") else None
 
 
 class Canvas:
@@ -65,6 +73,9 @@ class Canvas:
     def _render(self, axes: Any, surface: pv.PolyData, colours: Any) -> None:
         if self._plotter is None:
             pv.vtk_verbosity("off")
+            # VTK would try X11 first, and crashes if that library is missing.
+            if "DISPLAY" not in os.environ and (window := _headless_window()):
+                os.environ.setdefault("VTK_DEFAULT_OPENGL_WINDOW", window)
             self._plotter = pv.Plotter(off_screen=True, window_size=[_PIXELS, _PIXELS])
         plotter = self._plotter
         plotter.clear_actors()
