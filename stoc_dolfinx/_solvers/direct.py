@@ -13,7 +13,6 @@ from stoc_dolfinx._linalg.kronecker import Blocks
 from stoc_dolfinx._linalg.options import configure
 from stoc_dolfinx._linalg.pencil import parallel_package
 from stoc_dolfinx._linalg.separated import Separated
-from stoc_dolfinx._linalg.spatial import SpatialMatrix
 from stoc_dolfinx._solvers.run import Iterate, Run
 
 _BACKWARD_ERROR = 1e-11
@@ -41,18 +40,25 @@ class Factorization:
         self.scale = matrix.createVecLeft()
         self.scale.array[:] = _balance(system)[: self.scale.getLocalSize()]
         matrix.diagonalScale(self.scale, self.scale)
-        # In parallel, PETSc hands MUMPS a wrong triangle unless the whole diagonal is stored.
-        tiny = np.full(self.scale.getLocalSize(), 1e-200)
-        matrix.axpy(1.0, SpatialMatrix.from_diagonal(self.comm, tiny).mat)
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        # MUMPS pairs the pivots of an LDLᵀ only in serial. Otherwise the first two block rows are
+        # swapped, which puts B and Bᵀ on the diagonal for an LU.
+        symmetric = package == "mumps" and self.comm.size == 1
+        self.rows = np.arange(self.scale.getLocalSize(), dtype=PETSc.IntType)
+        if symmetric:
+            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        else:
+            start, states = matrix.getOwnershipRange()[0], int(np.prod(system.shape))
+            columns = PETSc.IS().createGeneral(start + self.rows, self.comm)
+            self.rows[: 2 * states] = np.roll(self.rows[: 2 * states], states)
+            rows = PETSc.IS().createGeneral(start + self.rows, self.comm)
+            self.matrix = matrix = matrix.permute(rows, columns)
         # Delayed pivots of an indefinite matrix can need more room than MUMPS foresees.
-        for extra_percent in (30, 300, 3000, 30000):
+        for extra_percent in (30, 300, 3000):
             self.ksp = PETSc.KSP().create(system.comm)
             self.ksp.setOperators(matrix)
             self.ksp.setType("preonly")
             pc = self.ksp.getPC()
-            # MUMPS's "Cholesky" is LDLᵀ with pivoting.
-            pc.setType("cholesky" if package == "mumps" else "lu")
+            pc.setType("cholesky" if symmetric else "lu")
             pc.setFactorSolverType(package)
             configure(self.ksp, "direct_")
             if pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps":
@@ -69,7 +75,8 @@ class Factorization:
     def solve(self, blocks: Sequence[np.ndarray]) -> tuple[list[np.ndarray], float]:
         """The solution's blocks after iterative refinement, and their backward error."""
         x, b = self.matrix.createVecs()
-        b.array[:] = np.concatenate([block.ravel() for block in blocks]) * self.scale.array_r
+        loads = np.concatenate([block.ravel() for block in blocks]) * self.scale.array_r
+        b.array[:] = loads[self.rows]
         residual, correction = b.copy(), x.duplicate()
         x.zeroEntries()
         for _ in range(3):
