@@ -81,7 +81,7 @@ def bounds():
 
 def mumps():
     for contender in ("auto", "direct"):
-        yield contender, Case(52, 50), 1, False
+        yield contender, Case(46, 50), 1, False
 
 
 def scaling():
