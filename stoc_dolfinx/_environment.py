@@ -17,7 +17,7 @@ def _check_stack() -> None:
         import dolfinx
         import numpy as np
         from petsc4py import PETSc
-    except ImportError as error:
+    except (ImportError, RuntimeError) as error:  # mpi4py raises the latter without an MPI library
         raise ImportError(f"stoc_dolfinx needs DOLFINx and PETSc ({error}). {_REMEDY}") from error
 
     version = tuple(int(part) for part in re.findall(r"\d+", dolfinx.__version__)[:2])
