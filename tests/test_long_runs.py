@@ -54,6 +54,24 @@ def test_solves_leave_nothing_behind(folder):
     assert leftovers() == before
 
 
+@pytest.mark.parametrize("state_bounds", [None, stoc.StateBounds(upper=0.3)])
+def test_line_searches_keep_no_matrix_until_the_collector_runs(state_bounds):
+    control = stoc.DistributedControl(1e-5, lower=-3, upper=3)
+    problem = base(6, 5, control=control, state_bounds=state_bounds)
+
+    def matrices():
+        return sum(type(item) is PETSc.Mat for item in gc.get_objects())
+
+    gc.collect()
+    gc.disable()
+    try:
+        before = matrices()
+        assert stoc.solve(problem).newton_steps > 1
+        assert matrices() == before
+    finally:
+        gc.enable()
+
+
 def test_problems_on_sub_communicators_run_side_by_side():
     half = COMM.Split(COMM.rank % 2)
     lam, name = [(1e-1, "saddle_1e-1"), (1e-6, "saddle_1e-6")][COMM.rank % 2]

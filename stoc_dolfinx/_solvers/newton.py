@@ -12,6 +12,8 @@ on Φ needs no further sweep, and rules out cycling.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.optimize
 
@@ -129,4 +131,12 @@ class BoxNewton:
             return 1.0
         if first <= 0:
             return 0.0
-        return scipy.optimize.brentq(slope, 0.0, 1.0, xtol=1e-14, rtol=1e-2)
+        return zero_of(slope, rtol=1e-2)
+
+
+def zero_of(slope: Callable[[float], float], rtol: float) -> float:
+    """Where a function changes its sign between 0 and 1."""
+    # SciPy puts its first argument in a reference cycle, which would keep the whole solve alive.
+    return scipy.optimize.brentq(
+        lambda x, f: f(x), 0.0, 1.0, args=(slope,), xtol=1e-15, rtol=rtol, maxiter=500
+    )

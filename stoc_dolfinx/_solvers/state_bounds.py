@@ -12,12 +12,11 @@ on the box, and searches the segment towards its solution.
 from __future__ import annotations
 
 import numpy as np
-import scipy.optimize
 
 from stoc_dolfinx._discretization.nodal import Box, worst_place
 from stoc_dolfinx._parallel import anywhere, dot, largest, total
 from stoc_dolfinx._solvers.matching import weights
-from stoc_dolfinx._solvers.newton import BoxNewton
+from stoc_dolfinx._solvers.newton import BoxNewton, zero_of
 from stoc_dolfinx._solvers.reduced import Point
 
 _MAX_UPDATES = 40
@@ -168,4 +167,4 @@ class AugmentedLagrangian:
         if slope(1) <= 0 or first + curvature / 2 + rise <= 0.1 * first:
             return 1.0
         # The minimizer is often just past a kink, and stopping short of that would cycle.
-        return scipy.optimize.brentq(slope, 0.0, 1.0, xtol=1e-15, rtol=1e-12, maxiter=500)
+        return zero_of(slope, rtol=1e-12)
