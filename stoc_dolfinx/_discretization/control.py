@@ -54,22 +54,23 @@ class ControlSpace:
         return self.space.lumped(self.region)[self.nodes]
 
     @property
-    def diagonal_share(self) -> float:
-        """A number c with M_u ≥ c·diag(M_u).
+    def diagonal_range(self) -> tuple[float, float]:
+        """Numbers c and C with c·diag(M_u) ≤ M_u ≤ C·diag(M_u).
 
-        On affine cells, the lowest eigenvalue of the scaled reference mass matrix is one. The
+        On affine cells, the extreme eigenvalues of the scaled reference mass matrix serve. The
         margin covers the distortion of other cells.
         """
         if self.space is None or self.region is None or self.space.degree == 0:
-            return 1.0
+            return 1.0, 1.0
         cell = basix.cell.subentity_types(self.space.mesh.basix_cell())[self.region.dim][0]
         if cell == basix.CellType.point:
-            return 1.0
+            return 1.0, 1.0
         element = basix.create_element(basix.ElementFamily.P, cell, self.space.degree)
         points, weights = basix.make_quadrature(cell, 2 * self.space.degree)
         values = element.tabulate(0, points)[0, :, :, 0] * np.sqrt(weights)[:, None]
         values /= np.linalg.norm(values, axis=0)
-        return 0.75 * float(np.linalg.eigvalsh(values.T @ values)[0])
+        spectrum = np.linalg.eigvalsh(values.T @ values)
+        return 0.75 * spectrum[0], spectrum[-1] / 0.75
 
 
 @singledispatch

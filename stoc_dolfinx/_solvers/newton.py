@@ -8,6 +8,9 @@ maximize the concave, once differentiable
 
 Its Newton step is the primal-dual active set step for the consistent mass matrix. A line search
 on Φ needs no further sweep, and rules out cycling.
+
+That active set ignores how M_u couples neighbours, so its edge zigzags for many steps. While steps
+are long, the set is therefore taken from the projection of v − (λM_u)⁻¹G in the norm of M_u.
 """
 
 from __future__ import annotations
@@ -23,6 +26,8 @@ from stoc_dolfinx._solvers.reduced import Point, ReducedCost
 
 _MAX_STEPS = 600
 _FORCING = 0.01
+_SHORT_STEP = 0.3
+_PROJECTION_SWEEPS = 5
 
 
 class SlowProgress(Exception):
@@ -40,8 +45,8 @@ class BoxNewton:
     def __init__(self, cost: ReducedCost, box: Box) -> None:
         self.cost, self.box, self.comm, self.steps = cost, box, cost.system.comm, 0
         self.patience = np.inf
-        self.share = cost.system.control.diagonal_share
-        self._kappa = self.share * cost.metric
+        self._lowest, self._highest = cost.system.control.diagonal_range
+        self._kappa = self._lowest * cost.metric
 
     def pressed(self, point: Point) -> np.ndarray:
         """Where the control is beyond a bound, or on it and pushed outward."""
@@ -57,7 +62,7 @@ class BoxNewton:
     def minimize(self, point: Point, accuracy: float, tolerance: float = 0.0) -> Point:
         """A point in the box with a residual below `tolerance` or `accuracy`·√λ‖u‖."""
         cost, box, run = self.cost, self.box, self.cost.run
-        previous, settled, stuck = None, False, 0
+        previous, settled, stuck, fraction = None, False, 0, 1.0
         for step in range(_MAX_STEPS + 1):
             size, residual = cost.norm(box.clip(point.u)), self.residual(point)
             goal = max(accuracy * size, tolerance)
@@ -71,7 +76,7 @@ class BoxNewton:
                 break
             if self.patience <= 0:
                 raise SlowProgress
-            active, held, gap = self._predict(point, first=step == 0)
+            active, held, gap = self._predict(point, step == 0, project=fraction >= _SHORT_STEP)
             repeated = previous is not None and not anywhere(self.comm, active != previous)
             forcing = _FORCING * (0.01 if repeated else 1.0) * 0.01**stuck
             moved = cost.at(held) if anywhere(self.comm, held != point.u) else point
@@ -86,7 +91,7 @@ class BoxNewton:
             point = full if fraction == 1 or settled else point.towards(full, fraction)
             previous, stuck = active, stuck + 1 if fraction == 0 else 0
             self.steps += 1
-            self.patience -= 1 if fraction < 0.3 else 0.1
+            self.patience -= 1 if fraction < _SHORT_STEP else 0.1
             run.report(
                 f"Newton step {self.steps}, residual {residual / (size or 1):.2e}, "
                 f"step length {fraction:.2g}"
@@ -98,15 +103,33 @@ class BoxNewton:
         )
         return cost.at(box.clip(point.u))
 
-    def _predict(self, point: Point, first: bool) -> tuple[np.ndarray, np.ndarray, float]:
+    def _predict(
+        self, point: Point, first: bool, project: bool
+    ) -> tuple[np.ndarray, np.ndarray, float]:
         """The active set, the control with it on the bounds, and the dual norm of κe.
 
         The `first` point solves another problem, so only the sign of its gradient is trusted.
         """
-        trial = point.u - point.gradient / self._kappa
-        active = self.pressed(point) if first else trial != self.box.clip(trial)
-        held = np.where(active, self.box.clip(point.u if first else trial), point.u)
-        return active, held, self.share * self.cost.norm(np.where(active, held, trial) - point.u)
+        clip, trial = self.box.clip, point.u - point.gradient / self._kappa
+        if first:
+            active, held = self.pressed(point), clip(point.u)
+            gap = self.cost.norm(np.where(active, held, trial) - point.u)
+        else:
+            gap = self.cost.norm(clip(trial) - point.u)
+            if project and self._lowest < self._highest:
+                trial = self._unclipped_projection(point)
+            held = clip(trial)
+            active = trial != held
+        return active, np.where(active, held, point.u), self._lowest * gap
+
+    def _unclipped_projection(self, point: Point) -> np.ndarray:
+        """Projected Jacobi sweeps on min Gᵀe + ½ eᵀλM_u e, with the last one not yet clipped."""
+        weight = 2 / (self._lowest + self._highest) / self.cost.metric
+        trial = point.u - weight * point.gradient
+        for _ in range(_PROJECTION_SWEEPS - 1):
+            u = self.box.clip(trial)
+            trial = u - weight * (point.gradient + self.cost.control_hessian @ (u - point.u))
+        return trial
 
     def _step_length(self, start: Point, end: Point) -> float:
         """1 if that raises Φ enough, else the fraction of the step that maximizes Φ."""
@@ -127,7 +150,7 @@ class BoxNewton:
 
         rise = dot(self.comm, step, start.gradient + change / 2) + model_gain(1) - model_gain(0)
         first = slope(0)
-        if rise >= 1e-4 * max(first, 0.0) or slope(1) >= 0:
+        if rise >= 0.3 * max(first, 0.0) or slope(1) >= 0:
             return 1.0
         if first <= 0:
             return 0.0
