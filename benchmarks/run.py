@@ -81,7 +81,7 @@ def bounds():
 
 def mumps():
     for contender in ("auto", "direct"):
-        yield contender, Case(46, 50), 1, False
+        yield contender, Case(48, 50), 1, False
 
 
 def scaling():
