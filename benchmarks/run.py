@@ -149,7 +149,7 @@ def plot(rows, path):
     names = [f"{row['contender']}: {row['case']}" for row in rows]
     colours = ["C0" if row.get("method") else "C1" for row in rows]
     bars = axes.barh(names, [float(row["FS"]) for row in rows], color=colours, log=True)
-    axes.bar_label(bars, fmt="%.3g", padding=2, fontsize=8)
+    axes.bar_label(bars, fmt=lambda value: f"{float(f'{value:.3g}'):g}", padding=2, fontsize=8)
     axes.axvline(1, color="black", linewidth=1)
     axes.set(xlabel="time of the whole solve, in forward solves", ylim=(len(rows) - 0.4, -0.6))
     axes.margins(x=0.1)
