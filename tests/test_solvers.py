@@ -161,3 +161,12 @@ def test_progress_is_printed_by_rank_0_alone(capsys):
     assert ("gmres: iteration 1" in capsys.readouterr().err) == (COMM.rank == 0)
     stoc.solve(base(4, 3), method="gmres", progress=False)
     assert capsys.readouterr().err == ""
+
+
+def test_the_factors_for_blocks_agree_with_those_for_sweeps():
+    """From 1e4 dofs in 2D, two packages factor, unless the user names one."""
+    problem = base(100, 4, objective=TERMINAL)
+    named = {"spatial_pc_factor_mat_solver_type": "petsc"}
+    expected = stoc.solve(problem, method="schur", petsc_options=named).cost
+    for method in ("lowrank", "schur"):
+        assert stoc.solve(problem, method=method).cost == pytest.approx(expected, rel=1e-8)

@@ -22,6 +22,8 @@ _NATIVE_LIMIT = {1: np.inf, 2: 4e5, 3: 6e3}
 _GATHER_LIMIT = {1: np.inf, 2: 4e5, 3: 5e4}
 _FACTOR_LIMIT = {1: np.inf, 2: 2e6, 3: 5e4}
 _GATHERED_ENTRIES = 2**20
+# From this size, factoring costs more than the solves of a block.
+_SLOW_TO_FACTOR = 1e4
 
 
 def parallel_package() -> str | None:
@@ -68,12 +70,19 @@ class Pencil:
         self.is_direct = asked in FACTORIZATIONS if asked else factor and size <= limit
         small = size <= _GATHER_LIMIT[dim] or package is None
         self._gathered = self.comm.size > 1 and self.is_direct and small
+        overridden = asked or any(
+            option(prefix + name) for name in ("ksp_type", "pc_factor_mat_solver_type")
+        )
+        planar = dim == 2 and _SLOW_TO_FACTOR <= size <= _NATIVE_LIMIT[dim]
         self._strategy = Strategy(
             "factor" if self.is_direct else iterative,
             package if package and size > _NATIVE_LIMIT[dim] else "petsc",
             definite,
             prefix,
             budget=available_bytes(self.comm) / 4,
+            blocks_by_mumps=(
+                planar and definite and self.is_direct and package == "mumps" and not overridden
+            ),
         )
         self._counts = np.array(self.comm.allgather(M.local_shape[0]))
         self._solvers: dict[int, Any] = {}

@@ -15,6 +15,7 @@ from stoc_dolfinx._linalg.spatial import SpatialMatrix
 
 FACTORIZATIONS = ("lu", "cholesky", "redundant")
 TIGHTEST = 1e-13
+_MUMPS_ORDERING, _MINIMUM_FILL = 7, 2
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,8 @@ class Strategy:
         definite: Whether A + s·M is symmetric positive definite for s > 0.
         prefix: The prefix of the options that override all this.
         budget: The bytes that kept solvers may take.
+        blocks_by_mumps: Whether `solve` has factors of its own, by MUMPS. In 2D it factors five
+            times faster than PETSc and solves blocks as fast, but takes twice as long in a sweep.
     """
 
     preconditioner: Literal["factor", "multigrid", "jacobi"]
@@ -34,6 +37,7 @@ class Strategy:
     definite: bool
     prefix: str
     budget: float
+    blocks_by_mumps: bool
 
 
 class ShiftedSolvers:
@@ -41,15 +45,22 @@ class ShiftedSolvers:
 
     def __init__(self, A: SpatialMatrix, M: SpatialMatrix, strategy: Strategy) -> None:
         self.A, self.M, self.strategy = A, M, strategy
-        self._kept: dict[tuple[float, bool], PETSc.KSP] = {}
+        self._kept: dict[tuple[float, bool, bool], PETSc.KSP] = {}
         self._bytes = 0.0
         self._rhs, self._solution = M.mat.createVecs()
         self._product = self._rhs.duplicate()
 
     def solve(self, shift: float, rhs: np.ndarray, transpose: bool, tolerance: float) -> np.ndarray:
         """The solutions for a block of right-hand sides."""
+        solutions = np.empty(rhs.shape)
+        if self.strategy.blocks_by_mumps and len(rhs) and (shift, False, False) not in self._kept:
+            columns = [
+                PETSc.Mat().createDense(rhs.shape[::-1], array=rows.ravel(), comm=self.M.comm)
+                for rows in (rhs, solutions)
+            ]
+            self._ksp(shift, False, True).matSolve(*columns)
+            return solutions
         solve = self._solver(shift, transpose, tolerance)
-        solutions = np.empty_like(rhs)
         for k, vector in enumerate(rhs):
             self._rhs.array[:] = vector
             solve(self._rhs, self._solution)
@@ -87,14 +98,9 @@ class ShiftedSolvers:
     ) -> Callable[[PETSc.Vec, PETSc.Vec], None]:
         transpose = transpose and not self.A.symmetric
         # A factorization serves the transpose too.
-        key = (shift, transpose and self.strategy.preconditioner != "factor")
-        ksp = self._kept.get(key)
-        if ksp is None:
-            ksp = self._create(*key)
-            self._bytes += self._size(ksp)
-            if self._bytes < self.strategy.budget or not self._kept:
-                self._kept[key] = ksp
-        run = ksp.solveTranspose if transpose and not key[1] else ksp.solve
+        transposed = transpose and self.strategy.preconditioner != "factor"
+        ksp = self._ksp(shift, transposed, False)
+        run = ksp.solveTranspose if transpose and not transposed else ksp.solve
         if ksp.getType() == "preonly":
             return run
         ksp.setTolerances(rtol=min(ksp.getAttr("loosest"), max(tolerance, TIGHTEST)))
@@ -110,7 +116,17 @@ class ShiftedSolvers:
 
         return checked
 
-    def _create(self, shift: float, transpose: bool) -> PETSc.KSP:
+    def _ksp(self, shift: float, transpose: bool, for_blocks: bool) -> PETSc.KSP:
+        key = (shift, transpose, for_blocks)
+        ksp = self._kept.get(key)
+        if ksp is None:
+            ksp = self._create(*key)
+            self._bytes += self._size(ksp)
+            if self._bytes < self.strategy.budget or not self._kept:
+                self._kept[key] = ksp
+        return ksp
+
+    def _create(self, shift: float, transpose: bool, for_blocks: bool) -> PETSc.KSP:
         strategy = self.strategy
         mat = (self.A.T if transpose else self.A).mat.copy()
         mat.axpy(shift, self.M.mat)
@@ -124,8 +140,11 @@ class ShiftedSolvers:
             ksp.setType("preonly")
             use_cholesky = strategy.definite and strategy.package != "superlu_dist"
             pc.setType("cholesky" if use_cholesky else "lu")
-            pc.setFactorSolverType(strategy.package)
-            if strategy.package == "petsc":
+            pc.setFactorSolverType("mumps" if for_blocks else strategy.package)
+            if for_blocks:
+                pc.setFactorSetUpSolverType()
+                pc.getFactorMatrix().setMumpsIcntl(_MUMPS_ORDERING, _MINIMUM_FILL)
+            elif strategy.package == "petsc":
                 # PETSc's test for zero pivots is absolute, and would depend on the units.
                 pc.setFactorOrdering("nd")
                 pc.setFactorPivot(zeropivot=0.0)
