@@ -25,7 +25,7 @@ from stoc_dolfinx._parallel import anywhere, dot
 from stoc_dolfinx._solvers.reduced import Point, ReducedCost
 
 _MAX_STEPS = 600
-_FORCING = 0.01
+_FORCING = 0.003
 _SHORT_STEP = 0.3
 _PROJECTION_SWEEPS = 5
 
