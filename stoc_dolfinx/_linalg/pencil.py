@@ -73,7 +73,7 @@ class Pencil:
         overridden = asked or any(
             option(prefix + name) for name in ("ksp_type", "pc_factor_mat_solver_type")
         )
-        planar = dim == 2 and _SLOW_TO_FACTOR <= size <= _NATIVE_LIMIT[dim]
+        planar = dim == 2 and small and size >= _SLOW_TO_FACTOR
         self._strategy = Strategy(
             "factor" if self.is_direct else iterative,
             package if package and size > _NATIVE_LIMIT[dim] else "petsc",
@@ -160,11 +160,8 @@ class Pencil:
         if self.comm.rank != root:
             self.comm.Gatherv(np.ascontiguousarray(block), None, root)
             return None
-        counts = self._counts * len(block)
-        counts[root] = 0
-        packed = np.empty(counts.sum())
+        packed, counts, parts = self._buffer(root, len(block))
         self.comm.Gatherv(MPI.IN_PLACE, (packed, counts), root)
-        parts = self._parts(packed, counts, len(block))
         parts[root] = block
         return np.concatenate(parts, axis=1)
 
@@ -174,10 +171,7 @@ class Pencil:
             self.comm.Scatterv(None, received, root)
             out[:] = received
             return out
-        counts = self._counts * len(out)
-        counts[root] = 0
-        packed = np.empty(counts.sum())
-        parts = self._parts(packed, counts, len(out))
+        packed, counts, parts = self._buffer(root, len(out))
         parts[root] = out
         columns = np.split(whole, np.cumsum(self._counts)[:-1], axis=1)
         for part, values in zip(parts, columns, strict=True):
@@ -185,10 +179,14 @@ class Pencil:
         self.comm.Scatterv((packed, counts), MPI.IN_PLACE, root)
         return out
 
-    def _parts(self, packed: np.ndarray, counts: np.ndarray, rows: int) -> list[np.ndarray]:
-        parts = np.split(packed, np.cumsum(counts)[:-1])
-        widths = np.where(counts == self._counts * rows, self._counts, 0)
-        return [part.reshape(rows, width) for part, width in zip(parts, widths, strict=True)]
+    def _buffer(self, root: int, rows: int) -> tuple[np.ndarray, list[int], list[np.ndarray]]:
+        """Room for the blocks of all ranks but `root`, their sizes, and a view of each."""
+        widths = self._counts.copy()
+        widths[root] = 0
+        counts = widths * rows
+        packed = np.empty(counts.sum())
+        parts = zip(np.split(packed, np.cumsum(counts)[:-1]), widths, strict=True)
+        return packed, counts.tolist(), [part.reshape(rows, width) for part, width in parts]
 
 
 def _gathered_matrix(matrix: SpatialMatrix, root: int) -> Any:

@@ -45,6 +45,7 @@ class ReducedCost:
         metric: The diagonal of λM_u.
         penalty: Nodal weights on y, or None.
         anchor: What they pull y towards.
+        scale: F = (f/metric)^(1/2), for the freedom f of the last `linearize`.
     """
 
     def __init__(self, system: System, run: Run, penalized: bool) -> None:
@@ -101,7 +102,7 @@ class ReducedCost:
         The freedom f of each control is 1 if it is free and 0 if a bound holds it, or between.
         """
         self.freedom = freedom.astype(float)
-        self._factor = np.sqrt(self.freedom / self.metric)
+        self.scale = np.sqrt(self.freedom / self.metric)
         with self.run.phase("preconditioner"):
             self._inverse.update()
             if self._struggled:
@@ -116,8 +117,8 @@ class ReducedCost:
         return _CoarseInverse(cost, self._penalized)
 
     def scaled_matrix(self, x: np.ndarray) -> np.ndarray:
-        """F H F x + (1 − f) x, the Newton matrix scaled by F = (f/metric)^(1/2)."""
-        return self._factor * self.hessian(self._factor * x) + (1 - self.freedom) * x
+        """F H F x + (1 − f) x, the scaled Newton matrix."""
+        return self.scale * self.hessian(self.scale * x) + (1 - self.freedom) * x
 
     def solve(self, rhs: np.ndarray, tolerance: float) -> np.ndarray:
         """The solution of the Newton system, with a residual r of ‖F r‖ ≤ tolerance."""
@@ -131,7 +132,7 @@ class ReducedCost:
                 self._krylov,
                 flat(self.scaled_matrix),
                 flat(self._inverse),
-                self._factor * rhs,
+                self.scale * rhs,
                 lambda _: tolerance,
                 restart=100,
                 limit=500,
@@ -144,7 +145,7 @@ class ReducedCost:
         # An unfinished solve still gives a step. The Newton method judges it.
         if reason and run.remaining(1) <= 0:
             run.fail(reason)
-        return self._factor * direction
+        return self.scale * direction
 
 
 class _CoarseInverse:
@@ -162,7 +163,7 @@ class _CoarseInverse:
     def update(self) -> None:
         comm, penalty, freedom = self.cost.system.comm, self.cost.penalty, self.cost.freedom
         self._inverse_diagonal = 1 / (1 + (self._damping - 1) * freedom)
-        self._factor = np.sqrt(freedom / self.cost.metric) * self._inverse_diagonal
+        self._factor = self.cost.scale * self._inverse_diagonal
         penalties = None
         if self._penalties is not None and penalty is not None:
             penalties = total(comm, self._penalties(penalty))

@@ -72,7 +72,7 @@ class AugmentedLagrangian:
         """Whether moving the bounds by this much would change neither the state nor the cost."""
         limit, defect = self.cost.run.accuracy / 10, np.abs(defect)
         error = largest(self.comm, defect) / self.spread(point.y)
-        price = float(total(self.comm, np.sum(self.weights * np.abs(self.multiplier) * defect)))
+        price = dot(self.comm, self.weights * np.abs(self.multiplier), defect)
         return error <= limit and (
             error <= 1e-4 * limit or price <= 2 * limit * self.cost.value(point)
         )
