@@ -14,7 +14,7 @@ from __future__ import annotations
 import numpy as np
 
 from stoc_dolfinx._discretization.nodal import Box, worst_place
-from stoc_dolfinx._parallel import anywhere, dot, largest, total
+from stoc_dolfinx._parallel import anywhere, dot, largest
 from stoc_dolfinx._solvers.matching import weights
 from stoc_dolfinx._solvers.newton import BoxNewton, zero_of
 from stoc_dolfinx._solvers.reduced import Point
@@ -113,7 +113,7 @@ class AugmentedLagrangian:
         pull, box = self.cost.pull(load.copy()), self.newton.box
         best = np.where(pull > 0, box.lower, np.where(pull < 0, box.upper, point.u))
         present = dot(self.comm, load, point.y - bound)
-        gain = float(total(self.comm, np.sum(pull * (point.u - best))))
+        gain = dot(self.comm, pull, point.u - best)
         return present > 0 and gain < 0.99 * present
 
     def _freeze(self, y: np.ndarray) -> None:
