@@ -1,11 +1,12 @@
-"""The problems of the benchmarks: the paper's 2D example, and variations of it."""
+"""The problems of the benchmarks: the paper's 2D example and its variations, a press, and a rod."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
 import dolfinx
 import numpy as np
+import ufl
 
 import stoc_dolfinx as stoc
 
@@ -45,6 +46,14 @@ class Case:
     control: str = "distributed"
     bound: float | None = None
     convection: bool = False
+    state_bound: float | None = None
+
+    def tiny(self):
+        return replace(self, n=4, K=4, lam=1.0)
+
+    def simulation(self):
+        """Neither the target nor λ plays a part in a forward solve."""
+        return Case(self.n, self.K)
 
     def problem(self):
         create = dolfinx.mesh.create_unit_square if self.dim == 2 else dolfinx.mesh.create_unit_cube
@@ -66,4 +75,83 @@ class Case:
         robin = stoc.Robin(robin_coefficient, robin_value if self.heated_boundary else 0)
         flow = {"diffusion": 0.1, "velocity": (1, 0.5)} if self.convection else {}
         equation = stoc.HeatEquation(mesh, boundary=[robin], **flow)
-        return stoc.ControlProblem(equation, control, objective, np.linspace(0, 1, self.K + 1))
+        bounds = self.state_bound and stoc.StateBounds(upper=self.state_bound)
+        times = np.linspace(0, 1, self.K + 1)
+        return stoc.ControlProblem(equation, control, objective, times, state_bounds=bounds)
+
+
+@dataclass(frozen=True)
+class Press:
+    """A steel platen of 300 × 200 × 50 mm, whose top layer of cells is to reach 450 K in 20 minutes.
+
+    It has (6n + 1)(4n + 1)(n + 1) nodes. `limits` is "none", "power" or "both": 3,200 W shared
+    evenly among the heaters, and 465 K.
+    """
+
+    n: int
+    K: int
+    limits: str = "none"
+    tracking: bool = False
+    heaters: int = 8
+
+    def tiny(self):
+        return replace(self, n=2, K=4, limits="none")
+
+    def simulation(self):
+        return Press(self.n, self.K, heaters=self.heaters)
+
+    def problem(self):
+        cells = [6 * self.n, 4 * self.n, self.n]
+        mesh = dolfinx.mesh.create_box(MPI.COMM_WORLD, [[0, 0, 0], [0.3, 0.2, 0.05]], cells)
+        columns, rows = {8: (4, 2), 64: (8, 8)}[self.heaters]
+        widths, shapes = np.array([0.012, 0.03, 0.01]), []
+        for i, j in np.ndindex(columns, rows):
+            centre = (0.3 * (i + 0.5) / columns, 0.2 * (j + 0.5) / rows, 0.02)
+            offset = ufl.SpatialCoordinate(mesh) - dolfinx.fem.Constant(mesh, centre)
+            exponent = sum((offset[axis] / widths[axis]) ** 2 for axis in range(3))
+            shapes.append(ufl.exp(-exponent) / (np.pi**1.5 * widths.prod()))
+        cooling = [stoc.Robin(12, 12 * 293), stoc.Robin(150, 150 * 293, on=clamp)]
+        steel = stoc.HeatEquation(mesh, diffusion=45, capacity=3.6e6, initial=293, boundary=cooling)
+        kind, weight = (stoc.Tracking, 1 / 1200) if self.tracking else (stoc.Terminal, 1)
+        power = {} if self.limits == "none" else {"lower": 0, "upper": 3200 / self.heaters}
+        return stoc.ControlProblem(
+            steel,
+            stoc.Actuators(shapes, 1e-11, **power),
+            kind(450, weight=weight, on=lambda x: x[2] > 0.05 * (1 - 1 / self.n) - 1e-9),
+            np.linspace(0, 1200, self.K + 1),
+            state_bounds=stoc.StateBounds(upper=465) if self.limits == "both" else None,
+        )
+
+
+def clamp(x):
+    return x[0] < 1e-9
+
+
+def press_power(t):
+    """What the forward solves of the press simulate."""
+    return 200 + 100 * np.sin(t / 100)
+
+
+@dataclass(frozen=True)
+class Rod:
+    """Betts' rod under a moving lower bound, with its ends held by a Robin coefficient of 1e4."""
+
+    n: int
+    K: int
+
+    def tiny(self):
+        return Rod(4, 4)
+
+    def problem(self):
+        mesh = dolfinx.mesh.create_interval(MPI.COMM_WORLD, self.n, [0, np.pi])
+        ends = [lambda x: 1e4 * (x[0] < 1), lambda x: 1e4 * (x[0] > 1)]
+        return stoc.ControlProblem(
+            stoc.HeatEquation(mesh, boundary=[stoc.Robin(1e4)]),
+            stoc.Actuators(ends, 2e-3, on_boundary=True),
+            stoc.Tracking(0, weight=2),
+            np.linspace(0, 5, self.K + 1),
+            state_bounds=stoc.StateBounds(lambda x, t: np.sin(x[0]) * np.sin(np.pi * t / 5) - 0.7),
+        )
+
+
+KINDS = {kind.__name__: kind for kind in (Case, Press, Rod)}

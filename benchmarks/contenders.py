@@ -16,78 +16,24 @@ from mpi4py import MPI
 
 import numpy as np
 import scipy.optimize
-import scipy.sparse as sp
-import scipy.sparse.linalg
 import ufl
-from cases import Case, robin_coefficient, robin_value
+from assembled import by_ipopt, by_piqp
+from cases import KINDS, press_power, robin_coefficient
 from dolfinx import fem
-from dolfinx import mesh as meshes
-from dolfinx.fem.petsc import assemble_matrix
-from petsc4py import PETSc
+from forward import FACTORING, ITERATIVE, forward_solve, interpolated
 from threadpoolctl import threadpool_limits
 
 import stoc_dolfinx as stoc
-from stoc_dolfinx._discretization.nodal import control_box
 from stoc_dolfinx._discretization.system import System
-from stoc_dolfinx._solvers import preconditioners
-from stoc_dolfinx._solvers.reduced import ReducedCost
-from stoc_dolfinx._solvers.run import Run
+from stoc_dolfinx._solvers.optimality import preconditioners
 
 COMM = MPI.COMM_WORLD
 
 
-def interpolated(V, function, kind=fem.Function):
-    field = kind(V)
-    field.interpolate(function)
-    return field
-
-
-def forward_solve(package, problem):
-    """One Crank–Nicolson simulation, written as tightly as Python allows."""
-    mesh, times = problem.equation.mesh, problem.times
-    V, tau = fem.functionspace(mesh, ("Lagrange", 1)), times[1] - times[0]
-    y, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    robin = interpolated(V, robin_coefficient) * y * v * ufl.ds
-    forms = (y * v * ufl.dx, ufl.inner(ufl.grad(y), ufl.grad(v)) * ufl.dx + robin, y * v * ufl.ds)
-    M, A, surface = (assemble_matrix(fem.form(form)) for form in forms)
-    for matrix in (M, A, surface):
-        matrix.assemble()
-    implicit, explicit = M + tau / 2 * A, M - tau / 2 * A
-    state, rhs = M.createVecs()
-    if package == "superlu":
-        factors = scipy.sparse.linalg.splu(
-            sp.csc_array(implicit.getValuesCSR()[::-1]),
-            permc_spec="MMD_AT_PLUS_A",
-            diag_pivot_thresh=0,
-            options={"SymmetricMode": True},
-        )
-    else:
-        ksp = PETSc.KSP().create(mesh.comm)
-        ksp.setOperators(implicit)
-        ksp.setType("preonly")
-        ksp.getPC().setType("cholesky")
-        ksp.getPC().setFactorSolverType(package)
-        if package == "petsc":
-            ksp.getPC().setFactorOrdering("nd")
-    facets = meshes.exterior_facet_indices(mesh.topology)
-    nodes = fem.locate_dofs_topological(V, mesh.topology.dim - 1, facets)
-    x = V.tabulate_dof_coordinates()[nodes].T
-    surface = sp.csr_array(surface.getValuesCSR()[::-1])[nodes][:, nodes]
-    points, weights = np.polynomial.legendre.leggauss(3)
-    for t in times[:-1]:
-        flux = weights @ [robin_value(x, t + tau * (point + 1) / 2) for point in points]
-        explicit.mult(state, rhs)
-        rhs.array[nodes] += tau / 2 * (surface @ flux)
-        if package == "superlu":
-            state.array[:] = factors.solve(rhs.array_r)
-        else:
-            ksp.solve(rhs, state)
-    return {"final_norm": state.norm()}
-
-
 def ours(method, problem):
-    # With bounds, the contenders stop at 1e-4 in the control, which this rtol guarantees.
-    rtol = 1e-8 if problem.control.upper is None else 1e-6
+    # With bounds on a field, the contenders stop at 1e-4 in the control, which this rtol guarantees.
+    is_boxed = isinstance(problem.control, stoc.DistributedControl) and problem.control.upper
+    rtol = 1e-6 if is_boxed else 1e-8
     solution = stoc.solve(problem, method=method, rtol=rtol, progress=False)
     keys = ("cost", "method", "iterations", "unknowns", "rank", "newton_steps", "active_share")
     return {key: getattr(solution, key) for key in keys} | {"phases": solution.timings}
@@ -127,26 +73,25 @@ def lbfgs(problem, optimum):
 
     It stops at 1e-6 in the cost, or with bounds at 1e-4 in the control.
     """
-    system = System(problem)
-    reduced, box = ReducedCost(system, Run(COMM), penalized=False), control_box(system)
-    root, g = np.sqrt(reduced.metric), system.g.row(-1)
-    offset = system.misfit_cost(0.0 * system.h)
-    bounds = best = None
-    if problem.control.upper is not None:
-        bounds = scipy.optimize.Bounds((root * box.lower).ravel(), (root * box.upper).ravel())
-        best = np.array([optimum.control(t).x.array for t in problem.times[1:]])
+    system, control, bounds, best = System(problem), problem.control, None, None
+    controls, g = system.controls, system.g.expand()
+    root, offset = np.sqrt(controls.metric), system.misfit_cost(0.0 * system.h)
+    if control.upper is not None:
+        bounds = scipy.optimize.Bounds(root * control.lower, root * control.upper)
+        best = np.ravel([optimum.control(t).x.array for t in problem.times[1:]])
 
     def objective(x):
-        point = reduced.at(x.reshape(root.shape) / root)
-        energy = system.D.energy(point.y) + reduced.control_hessian.energy(point.u)
-        cost = energy / 2 - g @ point.y[-1] + offset
+        u = x / root
+        y, own = system.simulate(u), controls.hessian(u)
+        load = (-system.D).add_product(y, g.copy())
+        cost = offset + (u @ own - np.vdot(y, g + load)) / 2
         if best is None:
             error = (cost / optimum.cost - 1) / 1e-6
         else:
-            error = reduced.norm(point.u - best) / reduced.norm(best) / 1e-4
+            error = controls.norm(u - best) / controls.norm(best) / 1e-4
         if error <= 1:
             raise Reached(cost)
-        return cost, (point.gradient / root).ravel()
+        return cost, (own - controls.pull(system.sweeps.backward(load))) / root
 
     return minimized(objective, np.zeros(root.size), bounds)
 
@@ -197,8 +142,11 @@ def adjoint_tool(problem, optimum):
 
 
 CONTENDERS = {
-    **{f"forward-{name}": partial(forward_solve, name) for name in ("petsc", "mumps", "superlu")},
+    **{f"forward-{name}": partial(forward_solve, name) for name in FACTORING + ITERATIVE},
     **{name: partial(ours, name) for name in ("auto", "gmres", "schur", "lowrank", "direct")},
+    "simulate": lambda problem: {"cost": stoc.simulate(problem, press_power).cost},
+    "piqp": by_piqp,
+    "ipopt": by_ipopt,
     "plain-sweeps": plain_sweeps,
     "lbfgs": lbfgs,
     "dolfinx-adjoint": adjoint_tool,
@@ -212,13 +160,14 @@ def measure(name, case):
         problem = case.problem()
         needs_optimum = name in ("lbfgs", "dolfinx-adjoint")
         arguments = [stoc.solve(problem, progress=False)] if needs_optimum else []
-        problem.equation.mesh.topology.create_connectivity(case.dim - 1, case.dim)
+        topology = problem.equation.mesh.topology
+        topology.create_connectivity(topology.dim - 1, topology.dim)
         COMM.Barrier()
         start = time.perf_counter()
         result = CONTENDERS[name](problem, *arguments)
-        return result | {"seconds": COMM.allreduce(time.perf_counter() - start, MPI.MAX)}
+        return {"seconds": COMM.allreduce(time.perf_counter() - start, MPI.MAX)} | result
 
-    timed(replace(case, n=4, K=case.K if name == "dolfinx-adjoint" else 4, lam=1.0))
+    timed(replace(case.tiny(), K=case.K) if name == "dolfinx-adjoint" else case.tiny())
     results = [timed(case)]
     peak = COMM.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9)
     while len(results) < 5 and sum(result["seconds"] for result in results) < 2.5 + 5 * (
@@ -230,6 +179,7 @@ def measure(name, case):
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        result = measure(sys.argv[1], Case(**json.loads(sys.argv[2])))
+        fields = json.loads(sys.argv[2])
+        result = measure(sys.argv[1], KINDS[fields.pop("kind", "Case")](**fields))
     if COMM.rank == 0:
         print(json.dumps(result))

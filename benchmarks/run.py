@@ -12,25 +12,27 @@ import json
 import resource
 import subprocess
 import sys
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from functools import cache
 from itertools import product
 from pathlib import Path
 
-from cases import Case
+from cases import Case, Press, Rod
 from matplotlib.figure import Figure
 
 MEMORY_CAP = 20 * 2**30
 COLUMNS = ["group", "case", "contender", "ranks", "seconds", "FS", "peak_gb", "iterations", "rank"]
 COLUMNS += ["newton_steps", "active_share", "unknowns", "cost", "method", "phases"]
+PLOTTED = ("press", "gmres", "auto", "peers")
 
 
 @cache
 def measure(contender, case, ranks=1):
     script = Path(__file__).with_name("contenders.py")
     launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
+    kind = {"kind": type(case).__name__}
     finished = subprocess.run(
-        [*launcher, sys.executable, script, contender, json.dumps(asdict(case))],
+        [*launcher, sys.executable, script, contender, json.dumps(asdict(case) | kind)],
         stdout=subprocess.PIPE,
         check=True,
         timeout=1800,
@@ -39,9 +41,9 @@ def measure(contender, case, ranks=1):
     return json.loads(finished.stdout.splitlines()[-1])
 
 
-def forward_solve(case, packages=("petsc", "mumps", "superlu")):
-    """The name of the fastest simulation, and its case: neither target nor λ plays a part."""
-    plain = Case(case.n, case.K)
+def forward_solve(case, packages=("petsc", "mumps", "superlu", "icc")):
+    """The name of the fastest simulation, and its case."""
+    plain = case.simulation()
     return min(
         (f"forward-{name}" for name in packages), key=lambda name: measure(name, plain)["seconds"]
     ), plain
@@ -62,9 +64,7 @@ def auto():
 
 def peers():
     case = Case(64, 50, heated_boundary=False)
-    has_adjoint = importlib.util.find_spec("dolfinx_adjoint") is not None
-    if not has_adjoint:
-        print("dolfinx-adjoint is not installed, so it is left out", file=sys.stderr)
+    has_adjoint = installed("dolfinx_adjoint")
     for contender in ("auto", "gmres", "lbfgs", *["dolfinx-adjoint"] * has_adjoint):
         yield contender, case, 1, True
 
@@ -109,15 +109,56 @@ def two_ranks():
         yield "gmres", Case(128, 200, 1e-5, "rough", tracking=True), ranks, False
 
 
-SMALL = [gmres, auto, peers, boundary, bounds]
-LARGE = [mumps, scaling, full_rank, low_rank, cube, two_ranks]
+# In 3D, the other factorizations take several times as long.
+ITERATIVE = ("icc", "jacobi")
+
+
+def press():
+    yield "simulate", Press(12, 300), 1, (*ITERATIVE, "mumps")
+    for limits in ("none", "power", "both"):
+        yield "auto", Press(12, 300, limits), 1, (*ITERATIVE, "mumps")
+
+
+def long_press():
+    for tracking, limits in product((False, True), ("none", "power", "both")):
+        yield "auto", Press(12, 3000, limits, tracking), 1, ITERATIVE
+
+
+def large_press():
+    yield "auto", Press(26, 300, "both"), 1, ITERATIVE
+
+
+def many_heaters():
+    for limits in ("none", "power"):
+        yield "auto", Press(12, 300, limits, heaters=64), 1, ITERATIVE
+
+
+def programmes():
+    peers = [name for name, module in (("piqp",) * 2, ("ipopt", "casadi")) if installed(module)]
+    for case, contender in product(
+        (Rod(40, 200), Case(16, 20, 1e-6, state_bound=0.3)), ("auto", *peers)
+    ):
+        yield contender, case, 1, False
+
+
+def installed(module):
+    if (found := importlib.util.find_spec(module)) is None:
+        print(f"{module} is not installed, so it is left out", file=sys.stderr)
+    return found is not None
+
+
+SMALL = [press, gmres, auto, peers, boundary, bounds, programmes]
+LARGE = [long_press, large_press, many_heaters]
+LARGE += [mumps, scaling, full_rank, low_rank, cube, two_ranks]
 
 
 def label(case):
-    default = asdict(Case(0, 0, lam=0))
-    return " ".join(
-        f"{key}={value}" for key, value in asdict(case).items() if value != default[key]
-    )
+    shown = [
+        f"{f.name}={getattr(case, f.name)}"
+        for f in fields(case)
+        if getattr(case, f.name) != f.default
+    ]
+    return " ".join(shown if isinstance(case, Case) else [type(case).__name__.lower(), *shown])
 
 
 def rows_of(group):
@@ -142,7 +183,7 @@ def rows_of(group):
 
 
 def plot(rows, path):
-    rows = [row for row in rows if row["FS"] and row["group"] in ("gmres", "auto", "peers")]
+    rows = [row for row in rows if row["FS"] and row["group"] in PLOTTED]
     rows = [row for row in rows if not row["contender"].startswith("forward")]
     figure = Figure((9, 1 + 0.25 * len(rows)), layout="constrained")
     axes = figure.subplots()
@@ -180,7 +221,7 @@ def main():
                     sep=" | ",
                     flush=True,
                 )
-    if any(row["group"] in ("gmres", "auto", "peers") for row in rows):
+    if any(row["group"] in PLOTTED for row in rows):
         plot(rows, args.output / "benchmarks.png")
 
 

@@ -1,7 +1,8 @@
 """Preheat a mould: five cartridge heaters must bring its working face to an even 450 K.
 
 The mould is a steel block of 200 × 120 × 30 mm under a 10 mm aluminium plate. It has 15 minutes.
-The demo solves it with ideal heaters, then with real ones, then with a temperature limit too.
+The demo solves it with ideal heaters, then with real ones, which ramp slowly and share a supply,
+and then with a temperature limit too.
 All numbers are in SI units.
 """
 
@@ -17,7 +18,8 @@ from dolfinx import fem
 
 import stoc_dolfinx as stoc
 
-ROOM, TARGET, HOTTEST, MAX_POWER = 293.0, 450.0, 453.0, 200.0
+ROOM, TARGET, HOTTEST = 293.0, 450.0, 453.0
+MAX_POWER, MAX_RATE, SUPPLY = 200.0, 2.0, 750.0  # W, W/s and W
 HEATERS = {f"heater {j}": (x, 0.015) for j, x in enumerate((0.02, 0.06, 0.1, 0.14, 0.18))}
 RADIUS = 0.005
 
@@ -70,14 +72,15 @@ heaters = stoc.Actuators(
     args.regularization,
     # Power that is held for two steps cannot exploit the ringing of Crank–Nicolson.
     times=np.union1d(times[::2], 900),
+    names=list(HEATERS),
 )
 ideal = stoc.ControlProblem(equation, heaters, stoc.Terminal(TARGET, on="face"), times)
-limited = replace(ideal, control=replace(heaters, lower=0, upper=MAX_POWER))
+real = replace(heaters, lower=0, upper=MAX_POWER, rate=MAX_RATE, total=SUPPLY)
+limited = replace(ideal, control=real)
 safe = replace(limited, state_bounds=stoc.StateBounds(upper=HOTTEST))
 
-solution = None
-for name, problem in {"no limits": ideal, "0 to 200 W": limited, "and 453 K": safe}.items():
-    solution = stoc.solve(problem, method=args.method, initial_guess=solution)
+for name, problem in {"no limits": ideal, "real heaters": limited, "and 453 K": safe}.items():
+    solution = stoc.solve(problem, method=args.method)
     error = np.sqrt(integral((solution.state(900) - TARGET) ** 2, "face") / integral(1, "face"))
     powers = np.array([solution.control(t) for t in solution.times])
     peak = mesh.comm.allreduce(
@@ -85,7 +88,7 @@ for name, problem in {"no limits": ideal, "0 to 200 W": limited, "and 453 K": sa
     )
     common.say(
         solution,
-        f"{name:11} cost {solution.cost:.4e}, face off by {error:.2f} K (rms), "
+        f"{name:12} cost {solution.cost:.4e}, face off by {error:.2f} K (rms), "
         f"{powers.min():.0f} to {powers.max():.0f} W, hottest {peak:.1f} K",
     )
 common.report(solution, args.output / "mould")

@@ -1,8 +1,11 @@
 """Dense linear algebra to check against."""
 
 import numpy as np
+import piqp
 import scipy.linalg
 import scipy.optimize
+import ufl
+from dolfinx import fem
 
 import stoc_dolfinx as stoc
 
@@ -41,3 +44,126 @@ def quadratic_programme(problem, lower, upper, highest=np.inf):
     residual = stacked @ scipy.optimize.nnls(stacked, last, maxiter=10**5)[0] - last
     u = unconstrained - inverse @ residual[:-1] / residual[-1]
     return u, stoc.simulate(problem).cost + u @ H @ u / 2 - b @ u
+
+
+def _at(datum, *arguments):
+    return datum(*arguments) if callable(datum) else datum
+
+
+class Programme:
+    """A serial problem with its limits, written out as a dense programme in the control.
+
+    Its state bounds and the price of a field must be numbers or f(x, t).
+    """
+
+    def __init__(self, problem):
+        system, control, times = stoc.operators(problem), problem.control, problem.times
+        B, D, coupling, mass = map(
+            dense, (system.B, system.D, system.coupling, system.control_mass)
+        )
+        g, h = system.reduced_rhs.array.reshape(2, -1)
+        S, free = np.linalg.solve(B, coupling), np.linalg.solve(B, h)
+        self.mass = control.regularization * mass
+        self.H, self.b = self.mass + S.T @ D @ S, S.T @ (g - D @ free)
+        self.offset = stoc.simulate(problem).cost
+        self.switches = times if control.times is None else control.times
+        x = system.space.tabulate_dof_coordinates()[system.free_dofs].T
+        shape = (len(times) - 1, -1, x.shape[1])
+        self.S, self.free = S.reshape(*shape, len(self.b))[:, -1], free.reshape(shape)[:, -1]
+        self._control_rows(control)
+        self._state_rows(problem, x)
+        self._price(problem, system.space, x)
+
+    def _control_rows(self, control):
+        middles = (self.switches[1:] + self.switches[:-1]) / 2
+        units = np.eye(len(self.b)).reshape(len(middles), -1, len(self.b))
+        rows = []
+        for k, t in enumerate(middles):
+            for sign, bound in ((-1, control.lower), (1, control.upper)):
+                rows += [
+                    (sign * unit, sign * _at(bound, t)) for unit in units[k] if bound is not None
+                ]
+            if getattr(control, "total", None) is not None:
+                rows.append((units[k].sum(axis=0), _at(control.total, t)))
+            if k and getattr(control, "rate", None) is not None:
+                rates = np.broadcast_to(control.rate, units.shape[1]) * (t - middles[k - 1])
+                for change, rate in zip(units[k] - units[k - 1], rates, strict=True):
+                    rows += [(change, rate), (-change, rate)]
+        self.on_control = self._stacked(rows)
+
+    def _state_rows(self, problem, x):
+        given, rows = problem.state_bounds or (), []
+        for bounds in given if isinstance(given, tuple) else [given]:
+            inside = np.full(x.shape[1], True) if bounds.on is None else bounds.on(x)
+            for S, free, t in zip(self.S, self.free, problem.times[1:], strict=True):
+                for sign, bound in ((-1, bounds.lower), (1, bounds.upper)):
+                    if bound is not None:
+                        room = sign * (_at(bound, x, t) - free)
+                        rows += zip(sign * S[inside], room[inside], strict=True)
+        self.on_state = self._stacked(rows)
+
+    def _stacked(self, rows):
+        rows = [(row, bound) for row, bound in rows if np.isfinite(bound)]
+        return np.reshape([row for row, _ in rows], (-1, len(self.b))), np.array(
+            [b for _, b in rows]
+        )
+
+    def _price(self, problem, V, x):
+        control, (points, weights) = problem.control, np.polynomial.legendre.leggauss(4)
+        shares = np.ones(len(self.b) // (len(self.switches) - 1))
+        arguments = ()
+        if isinstance(control, stoc.DistributedControl | stoc.BoundaryControl) and control.price:
+            measure = ufl.dx if isinstance(control, stoc.DistributedControl) else ufl.ds
+            shares = fem.assemble_vector(fem.form(ufl.TestFunction(V) * measure)).array
+            arguments, shares = (x[:, shares > 1e-12],), shares[shares > 1e-12]
+        integrals = [
+            sum(
+                w * (b - a) / 2 * _at(control.price, *arguments, a + (b - a) * (p + 1) / 2)
+                for p, w in zip(points, weights, strict=True)
+            )
+            for a, b in zip(self.switches, self.switches[1:], strict=False)
+        ]
+        self.price = np.ravel([integral * shares for integral in integrals])
+
+    def norm(self, u):
+        return np.sqrt(u @ self.mass @ u)
+
+    def spread(self, u):
+        return np.ptp(self.S @ u + self.free)
+
+    def violations(self, u):
+        return [
+            (rows @ u - bounds).max(initial=0) for rows, bounds in (self.on_control, self.on_state)
+        ]
+
+    def least_violation(self):
+        """The smallest v for which the state can stay within its bounds widened by v."""
+        (C, c), (S, s) = self.on_control, self.on_state
+        rows = np.block([[C, np.zeros((len(c), 1))], [S, -np.ones((len(s), 1))]])
+        limits = [(None, None)] * len(self.b) + [(-1, None)]
+        return scipy.optimize.linprog(
+            np.eye(len(limits))[-1], rows, np.append(c, s), bounds=limits
+        ).fun
+
+    def solve(self):
+        """The optimal control and cost, by PIQP, with |u| ≤ v for further unknowns v."""
+        count, scale = len(self.b), np.trace(self.mass) / len(self.b)
+        rows, bounds = (
+            np.concatenate(parts) for parts in zip(self.on_control, self.on_state, strict=True)
+        )
+        priced, identity = np.eye(count)[self.price > 0], np.eye(np.count_nonzero(self.price))
+        rows = np.block(
+            [[rows, np.zeros((len(rows), len(priced)))], [priced, -identity], [-priced, -identity]]
+        )
+        solver = piqp.DenseSolver()
+        solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = 1e-10
+        solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 1e-13
+        solver.setup(
+            np.asfortranarray(scipy.linalg.block_diag(self.H / scale, 0 * identity)),
+            np.append(-self.b, priced @ self.price) / scale,
+            G=np.asfortranarray(rows),
+            h_u=np.append(bounds, np.zeros(2 * len(priced))),
+        )
+        assert solver.solve() == piqp.PIQP_SOLVED
+        u = solver.result.x[:count]
+        return u, self.offset + u @ self.H @ u / 2 - self.b @ u + self.price @ np.abs(u)

@@ -182,3 +182,28 @@ def distance(solution, reference, field="control"):
     ours, theirs, steps = table(solution, field), table(reference, field), np.diff(solution.times)
     error, size = (COMM.allreduce(steps @ (v**2).sum(axis=1)) for v in (ours - theirs, theirs))
     return np.sqrt(error / size) if size else np.sqrt(error)
+
+
+def press(n, K, term="terminal", hottest=465.0):
+    """A steel platen with eight heaters, in SI units: without limits, with power limits, with both."""
+    mesh = dolfinx.mesh.create_box(COMM, [[0, 0, 0], [0.3, 0.2, 0.05]], [6 * n, 4 * n, n])
+    widths, shapes = np.array([0.012, 0.03, 0.01]), []
+    for i, j in np.ndindex(4, 2):
+        offset = ufl.SpatialCoordinate(mesh) - fem.Constant(
+            mesh, (0.0375 + 0.075 * i, 0.05 + 0.1 * j, 0.02)
+        )
+        exponent = sum((offset[axis] / widths[axis]) ** 2 for axis in range(3))
+        shapes.append(ufl.exp(-exponent) / (np.pi**1.5 * widths.prod()))
+    cooling = [stoc.Robin(12, 12 * 293), stoc.Robin(150, 150 * 293, on=side(0, 0))]
+    steel = stoc.HeatEquation(mesh, diffusion=45, capacity=3.6e6, initial=293, boundary=cooling)
+    kind, weight = (stoc.Terminal, 1) if term == "terminal" else (stoc.Tracking, 1 / 1200)
+    goal = kind(450, weight=weight, on=lambda x: x[2] > 0.05 * (1 - 1 / n) - 1e-9)
+    times = np.linspace(0, 1200, K + 1)
+    heaters = stoc.Actuators(shapes, 1e-11, lower=0, upper=400)
+    return (
+        stoc.ControlProblem(steel, stoc.Actuators(shapes, 1e-11), goal, times),
+        stoc.ControlProblem(steel, heaters, goal, times),
+        stoc.ControlProblem(
+            steel, heaters, goal, times, state_bounds=stoc.StateBounds(upper=hottest)
+        ),
+    )

@@ -91,6 +91,11 @@ class Coefficients:
         ]
         return [weight * term(c) * region.measure for parts, term in terms for region, c in parts]
 
+    def absorbed(self) -> np.ndarray:
+        """a(1, φ_i), without the round-off of the terms that vanish on constants."""
+        test = self.space.test
+        return self.space.assemble_vector([r * test * part.measure for part, r in self.absorption])
+
     def _pieces(
         self, region: Region, datum: Datum, shapes: list[tuple[int, ...]], cover: bool
     ) -> Pieces:

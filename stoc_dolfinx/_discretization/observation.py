@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from stoc_dolfinx._discretization.sampling import projection
+from stoc_dolfinx._discretization.sampling import projection, projection_error
 from stoc_dolfinx._discretization.space import Space
 from stoc_dolfinx._discretization.time_grid import TimeGrid, TimeRule
 from stoc_dolfinx._linalg.separated import Separated
@@ -37,38 +37,46 @@ class Observation:
 
     Attributes:
         final: Whether only y(T) is observed.
-        temporal: The term's temporal factor in D.
-        mass: Its spatial factor in D, on the free dofs.
-        target: The target at the points t_q, projected onto the state's space.
+        hessian: The term's part of D, on the free dofs.
+        target: The target less the `level`, at the points t_q, projected onto the state's space.
     """
 
     def __init__(
-        self, term: Term, space: Space, free: np.ndarray | None, grid: TimeGrid, points: int
+        self,
+        term: Term,
+        space: Space,
+        free: np.ndarray | None,
+        grid: TimeGrid,
+        points: int,
+        level: float,
     ) -> None:
         kind = type(term).__name__
-        self.weight, self.space = term.weight, space
-        self.region = space.cells.where(term.on, f"on of {kind}")
+        self.weight, self.space, self._level = term.weight, space, level
+        self.region = region = space.cells.where(term.on, f"on of {kind}")
         self.rule = rule = time_rule(term, grid, points)
         self.final = rule.points[0] == grid.times[-1]
-        self._whole_mass = space.mass(self.region)
-        self.mass = self._whole_mass.select(free, free)
+        self._whole_mass = space.mass(region)
         self._weights = term.weight * rule.weights
         self._tested = sp.csr_array(rule.interpolation[:, 1:].T @ sp.diags_array(self._weights))
-        self.temporal = sp.csr_array(self._tested @ rule.interpolation[:, 1:])
+        temporal = sp.csr_array(self._tested @ rule.interpolation[:, 1:])
+        self.hessian = [(temporal, space.mass(region, free))]
         self._datum = Datum(f"{kind} target", term.target)
-        self.target, squares = projection(space, self._datum, self.region, rule.points)
+        self.target = projection(space, self._datum, region, rule.points, level)
         # No state can follow the part of the target that is outside the space.
-        self._unreachable = 0.0
-        if squares is not None:
-            reachable = self.target.squared_norm(space.comm, self._weights, self._whole_mass)
-            self._unreachable = max(float(self._weights @ squares) - reachable, 0.0)
+        self._unreachable = term.weight * projection_error(
+            space, self._datum, region, rule, level, self.target
+        )
 
     def _misfit(self, state: Separated) -> Separated:
         return self.target - state.in_time(self.rule.interpolation)
 
     def cost(self, state: Separated) -> float:
-        """The term's value for y_0 … y_K on all dofs."""
-        square = self._misfit(state).squared_norm(self.space.comm, self._weights, self._whole_mass)
+        """The term's value for the whole state on all dofs, less the `level`."""
+        misfit, nodes = self._misfit(state), self.space.subset(self.space.nodes(self.region))
+        if nodes is not None:
+            misfit = misfit.in_space(lambda block: block[:, nodes])
+        mass = self.space.mass(self.region, nodes)
+        square = misfit.squared_norm(self.space.comm, self._weights, mass)
         return (square + self._unreachable) / 2
 
     def load(self, state: Separated) -> Separated:
@@ -83,7 +91,7 @@ class Observation:
         """The target at the last time, with NaN off the region."""
         target = self.target
         if not self.final and self._datum.depends_on_time:
-            target = projection(self.space, self._datum, self.region, np.array([time]))[0]
+            target = projection(self.space, self._datum, self.region, np.array([time]), self._level)
         values, nodes = np.full(self.space.size, np.nan), self.space.nodes(self.region)
-        values[nodes] = target.row(-1)[nodes]
+        values[nodes] = target.row(-1)[nodes] + self._level
         return values

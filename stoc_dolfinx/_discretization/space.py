@@ -34,33 +34,49 @@ class Space:
         self.size_with_ghosts = self.size + self.V.dofmap.index_map.num_ghosts
         self.cells = Region.all(equation)
         self.boundary = Region.all(equation, on_boundary=True)
-        self._masses: dict[Region, SpatialMatrix] = {}
+        self._masses: dict[tuple[Region, int], tuple[SpatialMatrix, Any]] = {}
 
     @cached_property
     def points(self) -> np.ndarray:
         """The coordinates of the dofs, of shape (3, n)."""
         return np.ascontiguousarray(self.V.tabulate_dof_coordinates()[: self.size].T)
 
-    def assemble(self, forms: Sequence[ufl.Form], *, symmetric: bool) -> SpatialMatrix:
-        """The matrix of a sum of bilinear forms."""
-        mat = None
-        for form in forms:
-            part = fem_petsc.assemble_matrix(fem.form(form))
-            part.assemble()
-            if mat is None:
-                mat = part
-            else:
-                mat.axpy(1.0, part)
+    def point(self, dof: Any) -> np.ndarray:
+        """The coordinates of one dof, in the mesh's dimension."""
+        return self.points[: self.mesh.geometry.dim, dof]
+
+    def assemble(self, form: ufl.Form, *, symmetric: bool) -> SpatialMatrix:
+        """The matrix of a bilinear form."""
+        mat = fem_petsc.assemble_matrix(fem.form(form))
+        mat.assemble()
         return SpatialMatrix(mat, self.comm, symmetric=symmetric)
 
-    def mass(self, region: Region) -> SpatialMatrix:
-        """∫ φ_i φ_j over the region."""
+    def assemble_sum(self, forms: Sequence[ufl.Form], *, symmetric: bool) -> SpatialMatrix:
+        """The matrix of a sum of forms, in the pattern of the whole mass matrix."""
+        mat = self.mass(self.cells).mat.duplicate()
+        for form in forms:
+            fem_petsc.assemble_matrix(mat, fem.form(form))
+        mat.assemble()
+        return SpatialMatrix(mat, self.comm, symmetric=symmetric)
+
+    def assemble_vector(self, forms: Sequence[ufl.Form]) -> np.ndarray:
+        """The vector of a sum of linear forms."""
+        vector = np.zeros((1, self.size_with_ghosts))
+        for form in forms:
+            fem.assemble_vector(vector[0], fem.form(form))
+        return self.accumulate(vector)[0]
+
+    def mass(self, region: Region, dofs: np.ndarray | None = None) -> SpatialMatrix:
+        """∫ φ_i φ_j over the region, on some of the dofs. The same call gives the same object."""
         if region.whole:
             region = self.boundary if region.on_boundary else self.cells
-        if region not in self._masses:
-            form = self.trial * self.test * region.measure
-            self._masses[region] = self.assemble([form], symmetric=True)
-        return self._masses[region]
+        if (key := (region, id(dofs))) not in self._masses:
+            if dofs is None:
+                mass = self.assemble(self.trial * self.test * region.measure, symmetric=True)
+            else:
+                mass = self.mass(region).select(dofs, dofs)
+            self._masses[key] = (mass, dofs)
+        return self._masses[key][0]
 
     def lumped(self, region: Region) -> np.ndarray:
         """Positive nodal weights that add up to the region's measure: its scaled mass diagonal."""

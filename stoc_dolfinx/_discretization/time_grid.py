@@ -1,18 +1,20 @@
-"""The temporal matrices of piecewise linear trial and piecewise constant test functions."""
+"""The temporal matrices of a scheme on a grid."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from stoc_dolfinx._errors import ProblemError
+from stoc_dolfinx._schemes import Scheme, gauss_rule
 
 
 @dataclass(frozen=True)
 class TimeRule:
-    """A quadrature in time, with the matrix that takes y_0 … y_K to the values at its points."""
+    """A quadrature in time, with the matrix that takes the whole state to its points."""
 
     points: np.ndarray
     weights: np.ndarray
@@ -20,49 +22,88 @@ class TimeRule:
 
 
 class TimeGrid:
-    """The grid t_0 < … < t_K.
+    """The grid t_0 < … < t_K, with a scheme on it.
+
+    The unknowns of the state come step by step, and a *row* is one of them. The *whole* state has
+    y_0 as a further first row.
 
     Attributes:
         steps: τ_k. Steps that differ only by the round-off in `times` are the same float, so
             that they share a factorization.
-        difference: y_k − y_{k−1}, from y_0 … y_K.
-        integral: τ_k/2 (y_k + y_{k−1}), from y_0 … y_K.
+        per_step: The rows in each step.
+        ends: The slice of the rows that are y_1 … y_K.
+        difference: ∫ ẏ ψ for each test function ψ, from the whole state.
+        integral: ∫ y ψ, likewise.
         C: `difference` without the column of y_0.
         N: `integral` without the column of y_0.
+        spread: ∫ u ψ, from the values of u on the steps.
     """
 
-    def __init__(self, times: np.ndarray) -> None:
-        self.times, self.K = times, len(times) - 1
+    def __init__(self, times: np.ndarray, scheme: Scheme) -> None:
+        self.times, self.K, self.scheme = times, len(times) - 1, scheme
         self.duration = float(times[-1] - times[0])
         self._noise = 4 * np.finfo(float).eps * np.abs(times).max()
         self.steps = _merged(np.diff(times), self._noise)
-        self.difference = self._on_steps(-1.0, 1.0)
-        self.integral = sp.csr_array(sp.diags_array(self.steps) @ self._on_steps(0.5, 0.5))
+        self.per_step = count = len(scheme.nodes)
+        self.rows, self.ends = count * self.K, np.s_[count - 1 :: count]
+        difference, integral = scheme.matrices
+        lengths = sp.diags_array(np.repeat(self.steps, count))
+        self.difference = self._on_steps(difference)
+        self.integral = sp.csr_array(lengths @ self._on_steps(integral))
         self.C, self.N = self.difference[:, 1:], self.integral[:, 1:]
+        self.spread = sp.kron(sp.diags_array(self.steps), integral.sum(axis=1)[:, None], "csr")
 
-    def _on_steps(self, left: float, right: float) -> sp.csr_array:
-        return sp.diags_array([left, right], offsets=[0, 1], shape=(self.K, self.K + 1)).tocsr()
+    def _on_steps(self, block: np.ndarray) -> sp.csr_array:
+        """The matrix on the whole state that applies a block of `Scheme.trial`'s form per step."""
+        rows, columns = np.nonzero(block)
+        steps = np.arange(self.K)[:, None]
+        indices = ((len(block) * steps + rows).ravel(), (self.per_step * steps + columns).ravel())
+        shape = (len(block) * self.K, self.rows + 1)
+        return sp.csr_array((np.tile(block[rows, columns], self.K), indices), shape=shape)
+
+    def at_fractions(self, fractions: Any) -> np.ndarray:
+        """The times at these fractions of each step, step by step."""
+        return (self.times[1:, None] - np.outer(self.steps, 1 - np.asarray(fractions))).ravel()
+
+    @property
+    def row_times(self) -> np.ndarray:
+        """The time of each row."""
+        return self.at_fractions(self.scheme.nodes)
+
+    @property
+    def at_ends(self) -> sp.csr_array:
+        """The matrix from the whole state to y_1 … y_K."""
+        return sp.eye_array(self.rows, self.rows + 1, k=1, format="csr")[self.ends]
+
+    @property
+    def shifts(self) -> np.ndarray:
+        """For each step, the s with which A + s·M is a multiple of its matrix, or like it."""
+        difference, integral = (np.linalg.det(m[:, 1:]) for m in self.scheme.matrices)
+        return (difference / integral) ** (1 / self.per_step) / self.steps
 
     @property
     def node_weights(self) -> np.ndarray:
         """The trapezoidal weights of t_1 … t_K."""
-        return self.N.sum(axis=0)
+        return (self.steps + np.append(self.steps[1:], 0.0)) / 2
 
     def gauss(self, count: int) -> TimeRule:
         """The Gauss rule with `count` points in each step, step by step."""
-        nodes, weights = np.polynomial.legendre.leggauss(count)
-        fractions = (nodes + 1) / 2
-        stacked = sp.vstack([self._on_steps(1 - f, f) for f in fractions], format="csr")
-        by_step = np.arange(count * self.K).reshape(count, self.K).T.ravel()
+        fractions, weights = gauss_rule(count)
         return TimeRule(
-            (self.times[:-1, None] + np.outer(self.steps, fractions)).ravel(),
-            np.outer(self.steps, weights / 2).ravel(),
-            stacked[by_step],
+            self.at_fractions(fractions),
+            np.outer(self.steps, weights).ravel(),
+            self._on_steps(self.scheme.trial(fractions)),
         )
+
+    def tested(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The points and weights of ∫ f ψ by a Gauss rule, with one row per test function."""
+        fractions, weights = gauss_rule(count)
+        points = np.repeat(self.at_fractions(fractions).reshape(-1, count), self.per_step, axis=0)
+        return points, np.kron(self.steps[:, None], self.scheme.test(fractions).T * weights)
 
     def end(self) -> TimeRule:
         """The evaluation at t_K."""
-        last = sp.csr_array(([1.0], ([0], [self.K])), shape=(1, self.K + 1))
+        last = sp.csr_array(([1.0], ([0], [self.rows])), shape=(1, self.rows + 1))
         return TimeRule(self.times[-1:], np.ones(1), last)
 
     def hold(self, switches: np.ndarray | None) -> sp.csr_array:

@@ -15,7 +15,8 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from stoc_dolfinx._linalg.garbage import PythonContext
-from stoc_dolfinx._linalg.spatial import SpatialMatrix, SpatialOperator
+from stoc_dolfinx._linalg.separated import Separated
+from stoc_dolfinx._linalg.spatial import OuterProduct, SpatialMatrix, SpatialOperator
 from stoc_dolfinx._parallel import total
 
 
@@ -67,6 +68,10 @@ class KroneckerSum:
     def __matmul__(self, source: np.ndarray) -> np.ndarray:
         return self.add_product(source, np.zeros(self.range_shape))
 
+    def sketches(self, probes: np.ndarray, source: Separated) -> list[np.ndarray]:
+        """`probes` times each term's product with `source`, which is never formed."""
+        return [x.apply(source.sketch(probes @ temporal)) for temporal, x in self.terms]
+
     def energy(self, vector: np.ndarray) -> float:
         """vectorᵀ · operator · vector."""
         parts = (np.vdot(vector[steps], x.apply_batch(t @ vector)) for steps, t, x in self._batches)
@@ -95,7 +100,7 @@ class KroneckerSum:
     @property
     def is_sparse(self) -> bool:
         """Whether the operator can be assembled."""
-        return all(isinstance(spatial, SpatialMatrix) for _, spatial in self.terms)
+        return not any(isinstance(spatial, OuterProduct) for _, spatial in self.terms)
 
     @property
     def _sparse_terms(self) -> list[tuple[sp.csr_array, Any]]:

@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -21,8 +21,16 @@ def option(name: str) -> str | None:
     return database.getString(name) if database.hasName(name) else None
 
 
-def configure(target: Any, prefix: str, defaults: Mapping[str, Any] | None = None) -> None:
-    """Apply the user's options to a PETSc object, over its own settings and `defaults`."""
+def configure(
+    target: Any,
+    prefix: str,
+    defaults: Mapping[str, Any] | None = None,
+    set_up: Callable[[], None] = lambda: None,
+) -> None:
+    """Apply the user's options to a PETSc object, over its own settings and `defaults`.
+
+    The defaults stay in place during `set_up`, where inner solvers read theirs.
+    """
     database = PETSc.Options(PREFIX + prefix)
     unset = {name: value for name, value in (defaults or {}).items() if not database.hasName(name)}
     for name, value in unset.items():
@@ -30,6 +38,7 @@ def configure(target: Any, prefix: str, defaults: Mapping[str, Any] | None = Non
     target.setOptionsPrefix(PREFIX + prefix)
     try:
         target.setFromOptions()
+        set_up()
     except PETSc.Error as error:
         raise ProblemError(
             f"petsc_options: PETSc rejects a value under the prefix {PREFIX + prefix!r}: {error}"

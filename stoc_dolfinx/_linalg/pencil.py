@@ -1,29 +1,26 @@
-"""Solves with A + s·M and sweeps through time, on all ranks or gathered on one."""
+"""Solves with A + s·M and marches through time, on all ranks or gathered on one."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
-import scipy.sparse as sp
 from petsc4py import PETSc
 
+from stoc_dolfinx import _costs as costs
 from stoc_dolfinx._linalg.memory import available_bytes
 from stoc_dolfinx._linalg.options import option
 from stoc_dolfinx._linalg.shifted import FACTORIZATIONS, TIGHTEST, ShiftedSolvers, Strategy
 from stoc_dolfinx._linalg.spatial import SpatialMatrix
 from stoc_dolfinx._parallel import idle_barrier, largest, shared_errors, stop_if_interrupted
 
-# By dimension, the largest matrices that are factored by PETSc itself, on one rank, and at all.
-_NATIVE_LIMIT = {1: np.inf, 2: 4e5, 3: 6e3}
-_GATHER_LIMIT = {1: np.inf, 2: 4e5, 3: 5e4}
-_FACTOR_LIMIT = {1: np.inf, 2: 2e6, 3: 5e4}
 _GATHERED_ENTRIES = 2**20
-# From this size, factoring costs more than the solves of a block.
-_SLOW_TO_FACTOR = 1e4
+# Of a mass matrix that is scaled by its diagonal, on tetrahedra (Wathen, 1987).
+_MASS_CONDITION = 5.0
 
 
 def parallel_package() -> str | None:
@@ -33,7 +30,7 @@ def parallel_package() -> str | None:
 
 
 class Pencil:
-    """The matrices A + s·M, with solvers chosen by size and by what PETSc has.
+    """The matrices A + s·M, with the solver that the cost model picks for each workload.
 
     A distributed triangular solve of a small matrix is slower than a serial one. So small
     matrices are factored on one rank, which receives many right-hand sides at a time.
@@ -44,11 +41,9 @@ class Pencil:
         dim: The dimension of the mesh, which decides how much a factorization fills in.
         definite: Whether A is symmetric positive semi-definite.
         prefix: The prefix of the options that override the choice.
-        factor: Whether a factorization can pay.
-        iterative: The preconditioner to use in its place.
 
     Attributes:
-        tolerance: The relative residual at which iterative solvers stop.
+        eigenvalue_scale: max_i A_ii/M_ii, which is within a small factor of the largest eigenvalue.
     """
 
     def __init__(
@@ -59,101 +54,134 @@ class Pencil:
         *,
         definite: bool,
         prefix: str = "spatial_",
-        factor: bool = True,
-        iterative: Any = "multigrid",
     ) -> None:
         self.A, self.M, self.comm = A, M, M.comm
-        self.tolerance = TIGHTEST
-        size, package = M.shape[0], parallel_package()
-        limit = _FACTOR_LIMIT[dim] if package else _NATIVE_LIMIT[dim]
-        asked = option(prefix + "pc_type")
-        self.is_direct = asked in FACTORIZATIONS if asked else factor and size <= limit
-        small = size <= _GATHER_LIMIT[dim] or package is None
-        self._gathered = self.comm.size > 1 and self.is_direct and small
-        overridden = asked or any(
-            option(prefix + name) for name in ("ksp_type", "pc_factor_mat_solver_type")
-        )
-        planar = dim == 2 and small and size >= _SLOW_TO_FACTOR
-        self._strategy = Strategy(
-            "factor" if self.is_direct else iterative,
-            package if package and size > _NATIVE_LIMIT[dim] else "petsc",
-            definite,
-            prefix,
-            budget=available_bytes(self.comm) / 4,
-            blocks_by_mumps=(
-                planar and definite and self.is_direct and package == "mumps" and not overridden
-            ),
+        self.definite, self.prefix = definite, prefix
+        self.eigenvalue_scale = largest(self.comm, np.abs(A.diagonal) / M.diagonal)
+        entries = M.mat.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
+        self.sizes = costs.Sizes(
+            M.shape[0], entries, dim, self.comm.size, available_bytes(self.comm)
         )
         self._counts = np.array(self.comm.allgather(M.local_shape[0]))
-        self._solvers: dict[int, Any] = {}
+        self._solvers: dict[tuple[str, int | None], Any] = {}
 
-    @classmethod
-    def of_mass(cls, M: SpatialMatrix, dim: int, solves: int = 1) -> Pencil:
-        """A solver for M itself, as the shift 0. Only many solves pay for a factorization."""
-        factor = solves > 50 and dim < 3
-        return cls(M, M, dim, definite=True, prefix="mass_", factor=factor, iterative="jacobi")
+    def choose(
+        self,
+        shifts: Sequence[float],
+        solves: float,
+        tolerance: float = TIGHTEST,
+        *,
+        blocks: bool = True,
+    ) -> costs.SpatialSolver:
+        """The fastest solver for this many solves, spread over the shifts, in blocks or not."""
+        sizes, count, least = self.sizes, len(shifts), max(min(shifts), 0.0)
+        exact = [
+            solver
+            for solver in sizes.factoring_solvers(blocks)
+            if solver.kind == "petsc" or parallel_package()
+        ]
+        condition = 1 + self.eigenvalue_scale / least if least else float(sizes.dofs) ** 2
+        iterative = sizes.iterative_solvers(condition, tolerance)
+        if self.A is self.M:
+            scaled = sizes.iterative_solvers(_MASS_CONDITION, tolerance)[0]
+            iterative = [replace(scaled, kind="jacobi")]
+        asked = option(self.prefix + "pc_type")
+        if package := option(self.prefix + "pc_factor_mat_solver_type"):
+            fitting = [s for s in exact if (s.kind == "petsc") == (package == "petsc")] or exact
+        elif asked:
+            fitting = exact if asked in FACTORIZATIONS else iterative[-1:]
+        elif not sizes.holds_factors(1):
+            fitting = iterative
+        else:
+            # The model knows how fast a Krylov method converges only on definite matrices.
+            known = self.definite or not sizes.holds_factors(count)
+            fitting = exact + iterative * known
+        return min(fitting, key=lambda solver: solver.seconds(count, solves))
 
-    def eigenvalue_scale(self) -> float:
-        """max_i A_ii/M_ii, which is within a small factor of the largest eigenvalue."""
-        return largest(self.comm, np.abs(self.A.diagonal) / self.M.diagonal)
-
-    def solve(self, shift: float, rhs: np.ndarray, *, transpose: bool = False) -> np.ndarray:
+    def solve(
+        self,
+        shift: float,
+        rhs: np.ndarray,
+        solver: costs.SpatialSolver,
+        *,
+        transpose: bool = False,
+        tolerance: float = TIGHTEST,
+    ) -> np.ndarray:
         """(A + shift·M)⁻¹, or its transpose, applied to a block of vectors."""
-        return self.solve_each([shift], [rhs], transpose=transpose)[0]
+        return self.solve_each({shift: solver}, rhs, transpose=transpose, tolerance=tolerance)[0]
 
     def solve_each(
-        self, shifts: Sequence[float], blocks: Sequence[np.ndarray], *, transpose: bool = False
+        self,
+        shifts: Mapping[float, costs.SpatialSolver],
+        rhs: np.ndarray,
+        *,
+        transpose: bool = False,
+        tolerance: float = TIGHTEST,
     ) -> list[np.ndarray]:
-        """`solve` for several shifts. Gathered, the j-th is solved by rank j, side by side."""
+        """`solve` for several shifts. The j-th gathered one is solved by rank j, side by side."""
         stop_if_interrupted(self.comm)
-        if not self._gathered:
-            return [
-                self._solvers_on(0).solve(shift, rhs, transpose, self.tolerance)
-                for shift, rhs in zip(shifts, blocks, strict=True)
-            ]
-        roots = [j % self.comm.size for j in range(len(shifts))]
-        solvers = [self._solvers_on(root) for root in roots]
-        whole = [self._gather(rhs, root) for rhs, root in zip(blocks, roots, strict=True)]
-        with shared_errors(self.comm):
-            try:
-                for j, solver in enumerate(solvers):
-                    if solver is not None:
-                        whole[j] = solver.solve(shifts[j], whole[j], transpose, self.tolerance)
-            finally:
-                idle_barrier(self.comm)
-        return [
-            self._scatter(solved, root, np.empty(rhs.shape))
-            for solved, root, rhs in zip(whole, roots, blocks, strict=True)
-        ]
+        gathered = [shift for shift, solver in shifts.items() if solver.gathered]
+        roots = {shift: j % self.comm.size for j, shift in enumerate(gathered)}
+        solvers = {s: self._solvers_on(solver, roots.get(s)) for s, solver in shifts.items()}
+        solved = {
+            s: solvers[s].solve(s, rhs, transpose, tolerance) for s in shifts if s not in roots
+        }
+        if roots:
+            whole = {root: self._gather(rhs, root) for root in sorted(set(roots.values()))}
+            with shared_errors(self.comm):
+                try:
+                    for s, root in roots.items():
+                        solved[s] = solvers[s] and solvers[s].solve(
+                            s, whole[root], transpose, tolerance
+                        )
+                finally:
+                    idle_barrier(self.comm)
+            solved |= {
+                s: self._scatter(solved[s], root, np.empty(rhs.shape)) for s, root in roots.items()
+            }
+        return [solved[shift] for shift in shifts]
 
-    def march(self, steps: np.ndarray, array: np.ndarray, transpose: bool) -> None:
-        """`ShiftedSolvers.march` over the rows of a distributed array."""
-        solvers = self._solvers_on(0)
-        carry = np.zeros(self.M.shape[0] if self._gathered else array.shape[1])
+    def march(
+        self,
+        steps: np.ndarray,
+        array: np.ndarray,
+        solver: costs.SpatialSolver,
+        transpose: bool,
+        tolerance: float,
+    ) -> None:
+        """`ShiftedSolvers.march` or `march_blocks` over the rows of a distributed array."""
+        solvers = self._solvers_on(solver, 0 if solver.gathered else None)
+        count = len(array) // len(steps)
+        march = solvers and (solvers.march if count == 1 else solvers.march_blocks)
+        carry = np.zeros((count, self.M.shape[0] if solver.gathered else array.shape[1]))
         size = max(_GATHERED_ENTRIES // self.M.shape[0], 4)
-        for start in range(0, len(array), size):
+        for start in range(0, len(steps), size):
             stop_if_interrupted(self.comm)
-            rows, recursion = array[start : start + size], steps[start : start + size]
-            if not self._gathered:
-                solvers.march(recursion, rows, carry, transpose, self.tolerance)
+            rows = array[count * start : count * (start + size)]
+            recursion = steps[start : start + size]
+            if not solver.gathered:
+                march(recursion, rows, carry, transpose, tolerance)
                 continue
             whole = self._gather(rows, 0)
             with shared_errors(self.comm):
                 try:
-                    if solvers is not None:
-                        solvers.march(recursion, whole, carry, transpose, self.tolerance)
+                    if march is not None:
+                        march(recursion, whole, carry, transpose, tolerance)
                 finally:
                     idle_barrier(self.comm)
             self._scatter(whole, 0, rows)
 
-    def _solvers_on(self, root: int) -> Any:
+    def _solvers_on(self, solver: costs.SpatialSolver, root: int | None) -> Any:
         """The distributed solvers, or the gathered ones on rank `root` and None elsewhere."""
-        if root not in self._solvers:
-            A, M = self.A, self.M
-            if self._gathered:
+        if (key := (solver.kind, root)) not in self._solvers:
+            A, M, sizes = self.A, self.M, self.sizes
+            if root is not None:
                 A, M = _gathered_matrix(A, root), _gathered_matrix(M, root)
-            self._solvers[root] = None if A is None else ShiftedSolvers(A, M, self._strategy)
-        return self._solvers[root]
+            kind = (solver.kind == "mumps" and parallel_package()) or solver.kind
+            budget = costs.MEMORY_SHARE * sizes.memory
+            strategy = Strategy(kind, self.definite, sizes.dim < 3, self.prefix, budget)
+            self._solvers[key] = None if A is None else ShiftedSolvers(A, M, strategy)
+        return self._solvers[key]
 
     def _gather(self, block: np.ndarray, root: int) -> Any:
         """The whole vectors on `root`, and None elsewhere."""
@@ -190,43 +218,14 @@ class Pencil:
 
 
 def _gathered_matrix(matrix: SpatialMatrix, root: int) -> Any:
-    rows = matrix.comm.gather(matrix.rows(), root)
+    rows = matrix.gathered(root)
     if rows is None:
         return None
-    return SpatialMatrix.from_rows(
-        MPI.COMM_SELF, sp.vstack(rows), matrix.shape[1], symmetric=matrix.symmetric
-    )
+    return SpatialMatrix.from_rows(MPI.COMM_SELF, rows, matrix.shape[1], symmetric=matrix.symmetric)
 
 
-class Sweeps:
-    """Solves with G ⊗ M + H ⊗ A and its transpose, for lower bidiagonal G and H.
-
-    Args:
-        pencil: A and M.
-        G: The temporal factor of M.
-        H: The temporal factor of A.
-        shifts: The ratios G_kk/H_kk, with the very same float wherever a solver can be shared.
-    """
-
-    def __init__(self, pencil: Pencil, G: Any, H: Any, shifts: np.ndarray) -> None:
-        self.pencil = pencil
-
-        def recursion(order: slice) -> np.ndarray:
-            of_mass = np.append(G.diagonal(-1)[order], 0.0)
-            of_stiffness = np.append(H.diagonal(-1)[order], 0.0)
-            s = shifts[order]
-            return np.column_stack(
-                [s, H.diagonal()[order], of_mass - s * of_stiffness, of_stiffness]
-            )
-
-        self._forward, self._backward = recursion(np.s_[:]), recursion(np.s_[::-1])
-
-    def forward(self, array: np.ndarray) -> np.ndarray:
-        """Apply the inverse in place, and return the array."""
-        self.pencil.march(self._forward, array, transpose=False)
-        return array
-
-    def backward(self, array: np.ndarray) -> np.ndarray:
-        """Apply the inverse of the transpose in place, and return the array."""
-        self.pencil.march(self._backward, array[::-1], transpose=True)
-        return array
+def mass_inverse(M: SpatialMatrix, dim: int, solves: int = 1) -> Any:
+    """The map that applies M⁻¹ to a block of vectors, set up for about this many."""
+    pencil = Pencil(M, M, dim, definite=True, prefix="mass_")
+    solver = pencil.choose([0.0], solves)
+    return lambda loads: pencil.solve(0.0, loads, solver)

@@ -10,7 +10,6 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
-from stoc_dolfinx._linalg.basis import gram, principal_directions
 from stoc_dolfinx._linalg.spatial import SpatialOperator
 from stoc_dolfinx._parallel import dot
 
@@ -19,17 +18,16 @@ class Separated:
     """The array Σ_i T_i X_i, of shape (times, local dofs).
 
     All ranks know each T_i, and hold their own columns of each X_i. A dense T_i marks a term of
-    low rank. A full array is a term whose T_i is sparse: at first, the identity.
+    low rank. A full array is a term whose T_i is sparse: at first, the identity. Where T_i is
+    dense, X_i may be sparse.
     """
 
-    def __init__(
-        self, shape: tuple[int, int], terms: Sequence[tuple[Any, np.ndarray]] = ()
-    ) -> None:
+    def __init__(self, shape: tuple[int, int], terms: Sequence[tuple[Any, Any]] = ()) -> None:
         self.shape = shape
-        self.terms = [(temporal, spatial) for temporal, spatial in terms if len(spatial)]
+        self.terms = [(temporal, spatial) for temporal, spatial in terms if spatial.shape[0]]
 
     @classmethod
-    def product(cls, temporal: Any, spatial: np.ndarray) -> Separated:
+    def product(cls, temporal: Any, spatial: Any) -> Separated:
         """The single term T X."""
         return cls((temporal.shape[0], spatial.shape[1]), [(temporal, spatial)])
 
@@ -41,7 +39,7 @@ class Separated:
     @property
     def rank(self) -> int:
         """The number of spatial vectors that are stored."""
-        return sum(len(spatial) for _, spatial in self.terms)
+        return sum(spatial.shape[0] for _, spatial in self.terms)
 
     @property
     def is_low_rank(self) -> bool:
@@ -57,6 +55,18 @@ class Separated:
     def __sub__(self, other: Separated) -> Separated:
         return self + -1.0 * other
 
+    def merged(self) -> Separated:
+        """The same array, with the terms that share their temporal factor added up."""
+        terms: dict[Any, tuple[Any, Any]] = {}
+        for index, (temporal, spatial) in enumerate(self.terms):
+            key: Any = index
+            if not sp.issparse(temporal) and temporal.any():
+                scale = temporal.flat[np.abs(temporal).argmax()]
+                temporal, spatial = temporal / scale + 0.0, scale * spatial
+                key = temporal.tobytes()
+            terms[key] = (temporal, spatial + terms[key][1] if key in terms else spatial)
+        return Separated(self.shape, list(terms.values()))
+
     def in_time(self, matrix: Any) -> Separated:
         """(matrix ⊗ I) times the array, for a sparse temporal matrix."""
         terms = [(sp.csr_array(matrix) @ temporal, spatial) for temporal, spatial in self.terms]
@@ -68,7 +78,7 @@ class Separated:
         for temporal, spatial in self.terms:
             if sp.issparse(temporal) and temporal.shape[0] < temporal.shape[1]:
                 temporal, spatial = sp.eye_array(self.shape[0], format="csr"), temporal @ spatial
-            terms.append((temporal, function(spatial)))
+            terms.append((temporal, function(_dense(spatial))))
         width = (terms[0][1] if terms else function(np.empty((0, self.shape[1])))).shape[1]
         return Separated((self.shape[0], width), terms)
 
@@ -95,10 +105,12 @@ class Separated:
 
     def factors(self) -> tuple[np.ndarray, np.ndarray]:
         """Dense T and X whose product is the array."""
-        temporal = [t.toarray() if sp.issparse(t) else t for t, _ in self.terms]
+        if len(self.terms) == 1:
+            return _dense(self.terms[0][0]), _dense(self.terms[0][1])
+        temporal = [_dense(t) for t, _ in self.terms]
         return (
             np.hstack([np.empty((self.shape[0], 0)), *temporal]),
-            np.vstack([np.empty((0, self.shape[1])), *(x for _, x in self.terms)]),
+            np.vstack([np.empty((0, self.shape[1])), *(_dense(x) for _, x in self.terms)]),
         )
 
     def orthonormal_factors(self) -> tuple[np.ndarray, np.ndarray]:
@@ -107,31 +119,12 @@ class Separated:
         orthonormal, triangle = np.linalg.qr(temporal)
         return orthonormal, triangle @ spatial
 
-    def principal_factors(
-        self, comm: MPI.Comm, weights: np.ndarray, cutoff: float, max_rank: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The SVD, in the spatial norm Σ weights·x², down to `cutoff` times the largest value.
-
-        Returns an orthonormal T and X. A random sketch finds them, which is cheap where the terms
-        cancel to a far lower rank than they store.
-        """
-        random, count = np.random.default_rng(0), 8
-        while True:
-            probes = random.standard_normal((count, self.shape[0]))
-            sketch = np.zeros((count, self.shape[1]))
-            for temporal, spatial in self.terms:
-                sketch += (probes @ temporal) @ spatial
-            norms, rotation = principal_directions(comm, sketch, sketch * weights, cutoff / 10)
-            if len(norms) < count - 1 or count >= max_rank:
-                break
-            count *= 2
-        directions = (rotation / norms[:, None]) @ sketch
-        coefficients, weighted = np.zeros((self.shape[0], len(norms))), directions * weights
+    def sketch(self, probes: np.ndarray) -> np.ndarray:
+        """Some combinations of the rows: `probes` times the array."""
+        combined = np.zeros((len(probes), self.shape[1]))
         for temporal, spatial in self.terms:
-            coefficients += temporal @ gram(comm, spatial, weighted)
-        left, values, right = np.linalg.svd(coefficients, full_matrices=False)
-        kept = values > cutoff * values.max(initial=0.0)
-        return left[:, kept], (values[kept, None] * right[kept]) @ directions
+            combined += (probes @ temporal) @ spatial
+        return combined
 
     def squared_norm(self, comm: MPI.Comm, weights: np.ndarray, matrix: SpatialOperator) -> float:
         """Σ_k weights_k · x_kᵀ matrix x_k over the rows x_k."""
@@ -142,3 +135,7 @@ class Separated:
         size = max(matrix.batch, 32)
         batches = (weighted.rows(k, k + size) for k in range(0, self.shape[0], size))
         return sum(dot(comm, rows, matrix.apply(rows)) for rows in batches)
+
+
+def _dense(factor: Any) -> np.ndarray:
+    return factor.toarray() if sp.issparse(factor) else factor

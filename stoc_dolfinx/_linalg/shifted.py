@@ -1,12 +1,12 @@
-"""Solvers for A + s·M on one communicator, set up once per shift s."""
+"""Solvers for the matrices of time steps on one communicator, each set up once."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
+import scipy.sparse as sp
 from petsc4py import PETSc
 
 from stoc_dolfinx._errors import ConvergenceError, ProblemError
@@ -15,7 +15,13 @@ from stoc_dolfinx._linalg.spatial import SpatialMatrix
 
 FACTORIZATIONS = ("lu", "cholesky", "redundant")
 TIGHTEST = 1e-13
+_NEED_SYMMETRY = ("cholesky", "icc", "cg", "minres", "cr", "symmlq")
 _MUMPS_ORDERING, _MINIMUM_FILL = 7, 2
+# Earlier solutions, among which an iterative solver finds its start (Fischer, 1998).
+_REMEMBERED = 8
+
+Shift = float | tuple[float, ...]
+"""s for A + s·M, or the entries of two square matrices G and H for G ⊗ M + H ⊗ A."""
 
 
 @dataclass(frozen=True)
@@ -23,29 +29,31 @@ class Strategy:
     """How to solve.
 
     Attributes:
-        preconditioner: A factorization, or what preconditions a Krylov method.
-        package: The PETSc package that factors.
+        kind: The package that factors, or what preconditions a Krylov method.
         definite: Whether A + s·M is symmetric positive definite for s > 0.
+        planar: Whether the mesh has at most two dimensions.
         prefix: The prefix of the options that override all this.
         budget: The bytes that kept solvers may take.
-        blocks_by_mumps: Whether `solve` has factors of its own, by MUMPS. In 2D it factors five
-            times faster than PETSc and solves blocks as fast, but takes twice as long in a sweep.
     """
 
-    preconditioner: Literal["factor", "multigrid", "jacobi"]
-    package: str
+    kind: str
     definite: bool
+    planar: bool
     prefix: str
     budget: float
-    blocks_by_mumps: bool
+
+    @property
+    def factors(self) -> bool:
+        """Whether the solver is a factorization."""
+        return self.kind not in ("incomplete", "multigrid", "jacobi")
 
 
 class ShiftedSolvers:
-    """PETSc solvers for A + s·M, kept as far as the memory budget goes."""
+    """PETSc solvers for each `Shift`, kept as far as the memory budget goes."""
 
     def __init__(self, A: SpatialMatrix, M: SpatialMatrix, strategy: Strategy) -> None:
         self.A, self.M, self.strategy = A, M, strategy
-        self._kept: dict[tuple[float, bool, bool], PETSc.KSP] = {}
+        self._kept: dict[tuple[Shift, bool, bool], PETSc.KSP] = {}
         self._bytes = 0.0
         self._rhs, self._solution = M.mat.createVecs()
         self._product = self._rhs.duplicate()
@@ -53,14 +61,19 @@ class ShiftedSolvers:
     def solve(self, shift: float, rhs: np.ndarray, transpose: bool, tolerance: float) -> np.ndarray:
         """The solutions for a block of right-hand sides."""
         solutions = np.empty(rhs.shape)
-        if self.strategy.blocks_by_mumps and len(rhs) and (shift, False, False) not in self._kept:
-            columns = [
-                PETSc.Mat().createDense(rhs.shape[::-1], array=rows.ravel(), comm=self.M.comm)
-                for rows in (rhs, solutions)
-            ]
-            self._ksp(shift, False, True).matSolve(*columns)
-            return solutions
-        solve = self._solver(shift, transpose, tolerance)
+        if self.strategy.kind == "mumps" and len(rhs) > 1:
+            ksp = self._ksp(shift, False, False)
+            if ksp.getType() == "preonly":
+                sizes = ((rhs.shape[1], self.M.shape[0]), (None, len(rhs)))
+                columns = [
+                    PETSc.Mat().createDense(sizes, array=rows.ravel(), comm=self.M.comm)
+                    for rows in (rhs, solutions)
+                ]
+                (ksp.matSolveTranspose if transpose and not self.A.symmetric else ksp.matSolve)(
+                    *columns
+                )
+                return solutions
+        solve = self._solver(shift, transpose, tolerance, in_sequence=False)
         for k, vector in enumerate(rhs):
             self._rhs.array[:] = vector
             solve(self._rhs, self._solution)
@@ -83,27 +96,53 @@ class ShiftedSolvers:
         current, solve = None, None
         for (shift, divisor, of_mass, of_rhs), row in zip(steps.tolist(), array, strict=True):
             if solve is None or shift != current:
-                current, solve = shift, self._solver(shift, transpose, tolerance)
+                current, solve = shift, self._solver(shift, transpose, tolerance, in_sequence=True)
             rhs = self._rhs.array
-            np.subtract(row, carry, out=rhs)
+            np.subtract(row, carry[0], out=rhs)
             rhs /= divisor
             solve(self._rhs, self._solution)
             row[:] = self._solution.array_r
             self.M.mat.mult(self._solution, self._product)
             self._product.axpby(of_rhs, of_mass, self._rhs)
-            carry[:] = self._product.array_r
+            carry[0] = self._product.array_r
+
+    def march_blocks(
+        self,
+        steps: np.ndarray,
+        array: np.ndarray,
+        carry: np.ndarray,
+        transpose: bool,
+        tolerance: float,
+    ) -> None:
+        """`march` with several rows per step, and the small matrices (G, H, E) = steps[k].
+
+        It solves (G ⊗ M + H ⊗ A) x_k = f_k − carry, or the transposed system, and then sets
+        carry = (E ⊗ M) x_k. A transposed march gets the rows in reverse.
+        """
+        count, order = len(carry), np.s_[:: -1 if transpose else 1]
+        rhs = PETSc.Vec().createMPI((carry.size, None), count, comm=self.M.comm)
+        solution = rhs.duplicate()
+        for k, matrices in enumerate(steps):
+            rows = array[count * k : count * (k + 1)][order]
+            shift = tuple(matrices[:2].ravel().tolist())
+            rhs.array.reshape(-1, count)[:] = (rows - carry).T
+            self._solver(shift, transpose, tolerance, in_sequence=True)(rhs, solution)
+            rows[:] = solution.array_r.reshape(-1, count).T
+            carry[:] = 0.0
+            for j in np.flatnonzero(matrices[2].any(axis=0)):
+                carry += np.outer(matrices[2][:, j], self.M.apply_batch(rows[j : j + 1]))
 
     def _solver(
-        self, shift: float, transpose: bool, tolerance: float
+        self, shift: Shift, transpose: bool, tolerance: float, *, in_sequence: bool
     ) -> Callable[[PETSc.Vec, PETSc.Vec], None]:
-        transpose = transpose and not self.A.symmetric
+        transpose = transpose and not self._is_symmetric(shift)
         # A factorization serves the transpose too.
-        transposed = transpose and self.strategy.preconditioner != "factor"
-        ksp = self._ksp(shift, transposed, False)
+        transposed = transpose and not self.strategy.factors
+        ksp = self._ksp(shift, transposed, in_sequence and not self.strategy.factors)
         run = ksp.solveTranspose if transpose and not transposed else ksp.solve
         if ksp.getType() == "preonly":
             return run
-        ksp.setTolerances(rtol=min(ksp.getAttr("loosest"), max(tolerance, TIGHTEST)))
+        ksp.setTolerances(rtol=min(ksp.getAttr("loosest"), max(tolerance, TIGHTEST)), atol=0.0)
 
         def checked(rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
             run(rhs, solution)
@@ -116,63 +155,94 @@ class ShiftedSolvers:
 
         return checked
 
-    def _ksp(self, shift: float, transpose: bool, for_blocks: bool) -> PETSc.KSP:
-        key = (shift, transpose, for_blocks)
+    def _is_symmetric(self, shift: Shift) -> bool:
+        return self.A.symmetric and not isinstance(shift, tuple)
+
+    def _ksp(self, shift: Shift, transpose: bool, in_sequence: bool) -> PETSc.KSP:
+        key = (shift, transpose, in_sequence)
         ksp = self._kept.get(key)
         if ksp is None:
             ksp = self._create(*key)
             self._bytes += self._size(ksp)
-            if self._bytes < self.strategy.budget or not self._kept:
-                self._kept[key] = ksp
+            # Beyond the budget, the newest solver takes the place of the one before it.
+            if self._bytes > self.strategy.budget and self._kept:
+                self._bytes -= self._size(self._kept.popitem()[1])
+            self._kept[key] = ksp
         return ksp
 
-    def _create(self, shift: float, transpose: bool, for_blocks: bool) -> PETSc.KSP:
-        strategy = self.strategy
-        mat = (self.A.T if transpose else self.A).mat.copy()
-        mat.axpy(shift, self.M.mat)
-        mat.setOption(PETSc.Mat.Option.SYMMETRIC, self.A.symmetric)
-        if strategy.definite:
+    def _matrix(self, shift: Shift, transpose: bool) -> PETSc.Mat:
+        A, M = self.A.T if transpose else self.A, self.M
+        if not isinstance(shift, tuple):
+            mat = A.mat.copy()
+            mat.axpy(shift, M.mat)
+            return mat
+        count = round(np.sqrt(len(shift) / 2))
+        G, H = np.reshape(shift, (2, count, count)).swapaxes(1, 2 if transpose else 1)
+        rows = sp.kron(M.rows(), G, format="csr") + sp.kron(A.rows(), H, format="csr")
+        mat = SpatialMatrix.from_rows(M.comm, rows, count * M.local_shape[1]).mat
+        mat.setBlockSize(count)
+        return mat
+
+    def _create(self, shift: Shift, transpose: bool, in_sequence: bool) -> PETSc.KSP:
+        strategy, symmetric = self.strategy, self._is_symmetric(shift)
+        definite, defaults = symmetric and strategy.definite, {}
+        mat = self._matrix(shift, transpose)
+        mat.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
+        if definite:
             mat.setOption(PETSc.Mat.Option.SPD, True)
         ksp = PETSc.KSP().create(self.M.comm)
         ksp.setOperators(mat)
         pc = ksp.getPC()
-        if strategy.preconditioner == "factor":
+        if strategy.factors:
             ksp.setType("preonly")
-            use_cholesky = strategy.definite and strategy.package != "superlu_dist"
-            pc.setType("cholesky" if use_cholesky else "lu")
-            pc.setFactorSolverType("mumps" if for_blocks else strategy.package)
-            if for_blocks:
-                pc.setFactorSetUpSolverType()
-                pc.getFactorMatrix().setMumpsIcntl(_MUMPS_ORDERING, _MINIMUM_FILL)
-            elif strategy.package == "petsc":
+            pc.setType("cholesky" if definite and strategy.kind != "superlu_dist" else "lu")
+            pc.setFactorSolverType(strategy.kind)
+            if strategy.kind == "petsc":
                 # PETSc's test for zero pivots is absolute, and would depend on the units.
                 pc.setFactorOrdering("nd")
                 pc.setFactorPivot(zeropivot=0.0)
         else:
-            ksp.setType("cg" if strategy.definite else "gmres")
+            ksp.setType("cg" if definite else "gmres")
             ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
             ksp.setTolerances(rtol=0.1, atol=0.0, max_it=2000)
-            multigrid = "hypre" if PETSc.Sys.hasExternalPackage("hypre") else "gamg"
-            pc.setType("jacobi" if strategy.preconditioner == "jacobi" else multigrid)
-        configure(ksp, strategy.prefix)
+            defaults = _preconditioner_options(strategy.kind, definite, self.M.comm.size)
+            if in_sequence:
+                model = f"{1 if definite else 2},{_REMEMBERED}"
+                defaults |= {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": model}
+        configure(ksp, strategy.prefix, defaults, lambda: self._set_up(ksp, symmetric))
         ksp.setAttr("loosest", ksp.getTolerances()[0])
+        return ksp
+
+    def _set_up(self, ksp: PETSc.KSP, symmetric: bool) -> None:
+        """Check what the user's options have made of the solver, and set it up."""
+        pc, prefix = ksp.getPC(), self.strategy.prefix
         if ksp.getType() == "preonly" and pc.getType() not in FACTORIZATIONS:
             raise ProblemError(
-                f"petsc_options: {strategy.prefix}ksp_type preonly needs an exact factorization, "
+                f"petsc_options: {prefix}ksp_type preonly needs an exact factorization, "
                 f"which {pc.getType()} is not"
             )
+        for kind in (pc.getType(), ksp.getType()):
+            if kind in _NEED_SYMMETRY and not symmetric:
+                raise ProblemError(
+                    f"petsc_options: {kind} needs a symmetric matrix, and with a velocity or the "
+                    f"scheme 'dg1' that of a step is not. Set {prefix}pc_type to lu"
+                )
         try:
+            by_mumps = pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps"
+            if by_mumps and self.strategy.planar:
+                pc.setFactorSetUpSolverType()
+                pc.getFactorMatrix().setMumpsIcntl(_MUMPS_ORDERING, _MINIMUM_FILL)
             ksp.setUp()
+            ksp.setUpOnBlocks()
         except PETSc.Error as error:
             raise ProblemError(
-                f"petsc_options: PETSc cannot set up the {strategy.prefix[:-1]} solver: {error}"
+                f"petsc_options: PETSc cannot set up the {prefix[:-1]} solver: {error}"
             ) from error
-        if pc.getFailedReason():
+        if self.M.comm.allreduce(bool(pc.getFailedReason())):
             raise ConvergenceError(
                 "the matrix of a time step is singular. Shorter steps cure this where the "
                 "reaction or a Robin coefficient is negative"
             )
-        return ksp
 
     @staticmethod
     def _size(ksp: PETSc.KSP) -> float:
@@ -180,7 +250,20 @@ class ShiftedSolvers:
         entries = 3 * ksp.getOperators()[0].getInfo()["nz_used"]
         if ksp.getPC().getType() in ("lu", "cholesky"):
             entries = max(entries, ksp.getPC().getFactorMatrix().getInfo()["nz_used"])
-        return 16 * ksp.comm.tompi4py().allreduce(entries) / ksp.comm.size
+        return 12 * ksp.comm.tompi4py().allreduce(entries) / ksp.comm.size
+
+
+def _preconditioner_options(kind: str, definite: bool, ranks: int) -> dict[str, object]:
+    if kind == "multigrid":
+        return {"pc_type": "hypre" if PETSc.Sys.hasExternalPackage("hypre") else "gamg"}
+    if kind == "jacobi":
+        return {"pc_type": kind}
+    inner = "sub_" if ranks > 1 else ""
+    return {
+        "pc_type": "bjacobi",
+        f"{inner}pc_type": "icc" if definite else "ilu",
+        f"{inner}pc_factor_zeropivot": 0.0,
+    }
 
 
 def reason_name(reason: int) -> str:

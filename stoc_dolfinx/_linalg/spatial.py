@@ -14,6 +14,8 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
+from stoc_dolfinx._parallel import total
+
 _CACHED_ENTRIES = 2**17
 
 
@@ -63,15 +65,23 @@ class SpatialMatrix:
         """The local part of the diagonal."""
         return self.mat.getDiagonal().array.copy()
 
-    @property
+    @cached_property
     def batch(self) -> int:
         """How many vectors fit the cache together: a power of two, the same on all ranks."""
-        fitting = _CACHED_ENTRIES * self.comm.size // max(*self.shape, 1)
-        return 2 ** int(np.log2(np.clip(fitting, 4, 256)))
+        return _batch(self.comm, self.shape)
 
     def rows(self) -> sp.csr_array:
         """This rank's rows, with global columns."""
         return sp.csr_array(self.mat.getValuesCSR()[::-1], (self.local_shape[0], self.shape[1]))
+
+    def gathered(self, root: int = 0) -> Any:
+        """The whole matrix as a SciPy one on `root`, and None elsewhere."""
+        rows = self.comm.gather(self.rows(), root)
+        return None if rows is None else sp.csr_array(sp.vstack(rows))
+
+    def scaled(self, factor: float) -> SpatialMatrix:
+        """The matrix times a number."""
+        return SpatialMatrix(factor * self.mat, self.comm, symmetric=self.symmetric)
 
     def select(self, rows: np.ndarray | None, columns: np.ndarray | None) -> SpatialMatrix:
         """The submatrix of these local rows and columns. None keeps all."""
@@ -112,7 +122,8 @@ class SpatialMatrix:
         count = len(vectors)
         if count == 1 or self._has_empty_rank:
             return self._apply_singly(vectors)
-        width = 1 << (count - 1).bit_length()
+        # Few widths occur, so that few workspaces are kept.
+        width = -(-count // 4) * 4 if count <= 16 else 1 << (count - 1).bit_length()
         if width not in self._workspaces:
             array = np.zeros((width, self.local_shape[1]))
             sizes = ((self.local_shape[1], self.shape[1]), (None, width))
@@ -143,10 +154,52 @@ class SpatialMatrix:
         return products
 
 
+class ThinMatrix:
+    """A few dense columns, or their transpose. Rank 0 owns the entries of the short side.
+
+    Args:
+        comm: The ranks.
+        columns: Their local entries, one column per row.
+        transposed: Whether the matrix maps long vectors to short ones.
+    """
+
+    def __init__(self, comm: MPI.Comm, columns: np.ndarray, transposed: bool = False) -> None:
+        self.comm, self.columns, self.transposed = comm, columns, transposed
+        count, length = columns.shape
+        order = np.s_[:: -1 if transposed else 1]
+        self.local_shape = (length, count if comm.rank == 0 else 0)[order]
+        self.shape = (comm.allreduce(length), count)[order]
+        self.batch = _batch(comm, self.shape)
+
+    @cached_property
+    def T(self) -> ThinMatrix:
+        """The transpose."""
+        return ThinMatrix(self.comm, self.columns, not self.transposed)
+
+    def row_scaled(self, factors: np.ndarray) -> ThinMatrix:
+        """diag(factors) times a matrix that is not transposed."""
+        return ThinMatrix(self.comm, self.columns * factors)
+
+    def rows(self) -> sp.csr_array:
+        """This rank's rows, with global columns."""
+        if not self.transposed:
+            return sp.csr_array(self.columns.T)
+        parts = self.comm.gather(sp.csr_array(self.columns))
+        return sp.csr_array((0, self.shape[1]) if parts is None else sp.hstack(parts))
+
+    def apply(self, vectors: np.ndarray) -> np.ndarray:
+        """The products with a block of vectors."""
+        if self.transposed:
+            return total(self.comm, vectors @ self.columns.T)[:, : self.local_shape[0]]
+        return (self.comm.bcast(vectors) if self.comm.size > 1 else vectors) @ self.columns
+
+    apply_batch = apply
+
+
 class OuterProduct:
     """left · rightᵀ for two thin matrices, which would be dense if it were assembled."""
 
-    def __init__(self, left: SpatialMatrix, right: SpatialMatrix) -> None:
+    def __init__(self, left: ThinMatrix, right: ThinMatrix) -> None:
         self.left, self.right, self.comm = left, right, left.comm
         self.local_shape = (left.local_shape[0], right.local_shape[0])
         self.shape = (left.shape[0], right.shape[0])
@@ -163,9 +216,14 @@ class OuterProduct:
 
     def apply(self, vectors: np.ndarray) -> np.ndarray:
         """The products with a block of vectors."""
-        return self.left.apply(self.right.T.apply(vectors))
+        return total(self.comm, vectors @ self.right.columns.T) @ self.left.columns
 
     apply_batch = apply
 
 
-SpatialOperator = SpatialMatrix | OuterProduct
+SpatialOperator = SpatialMatrix | ThinMatrix | OuterProduct
+
+
+def _batch(comm: MPI.Comm, shape: tuple[int, ...]) -> int:
+    fitting = _CACHED_ENTRIES * comm.size // max(*shape, 1)
+    return 2 ** int(np.log2(np.clip(fitting, 4, 256)))

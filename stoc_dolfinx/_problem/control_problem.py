@@ -7,7 +7,13 @@ from typing import Any
 
 from stoc_dolfinx._errors import ProblemError
 from stoc_dolfinx._problem.checks import increasing_times, instances, require_instance
-from stoc_dolfinx._problem.controls import Actuators, BoundaryControl, Control, DistributedControl
+from stoc_dolfinx._problem.controls import (
+    Actuators,
+    BoundaryControl,
+    Control,
+    DistributedControl,
+    is_limited,
+)
 from stoc_dolfinx._problem.equation import HeatEquation
 from stoc_dolfinx._problem.objective import Terminal, Tracking
 
@@ -31,7 +37,7 @@ class ControlProblem:
         control: What can be varied.
         objective: A `Terminal` or `Tracking` term, or a list of them.
         times: The time grid, any increasing sequence.
-        state_bounds: Bounds on the state.
+        state_bounds: A `StateBounds`, or a list of them.
     """
 
     equation: HeatEquation
@@ -39,13 +45,15 @@ class ControlProblem:
     objective: Any
     times: Any
     _: KW_ONLY
-    state_bounds: StateBounds | None = None
+    state_bounds: Any = None
 
     def __post_init__(self) -> None:
         require_instance("equation", self.equation, (HeatEquation,))
         require_instance("control", self.control, (DistributedControl, BoundaryControl, Actuators))
         if self.state_bounds is not None:
-            require_instance("state_bounds", self.state_bounds, (StateBounds,))
+            bounds = instances("state_bounds", self.state_bounds, (StateBounds,))
+            if not isinstance(self.state_bounds, StateBounds):
+                object.__setattr__(self, "state_bounds", bounds)
         terms = instances("objective", self.objective, (Terminal, Tracking))
         if not any(term.weight > 0 for term in terms):
             raise ProblemError("objective needs at least one term with a positive weight")
@@ -53,7 +61,23 @@ class ControlProblem:
         object.__setattr__(self, "times", increasing_times("times", self.times))
 
 
-def has_bounds(problem: ControlProblem) -> bool:
-    """Whether the problem bounds its control or its state."""
-    bounded = (problem.control, problem.state_bounds or StateBounds())
-    return any(part.lower is not None or part.upper is not None for part in bounded)
+def controls_of(problem: ControlProblem) -> dict[str, Control]:
+    """Each control, under the name that messages give it."""
+    return _named("control", problem.control)
+
+
+def state_bounds_of(problem: ControlProblem) -> dict[str, StateBounds]:
+    """Each `StateBounds` that bounds anything, under the name that messages give it."""
+    named = _named("state_bounds", problem.state_bounds or ())
+    return {name: b for name, b in named.items() if b.lower is not None or b.upper is not None}
+
+
+def has_limits(problem: ControlProblem) -> bool:
+    """Whether the problem has a bound, a rate, a total or a price."""
+    return bool(state_bounds_of(problem)) or any(map(is_limited, controls_of(problem).values()))
+
+
+def _named(name: str, given: Any) -> dict[str, Any]:
+    if isinstance(given, tuple):
+        return {f"{name}[{index}]": item for index, item in enumerate(given)}
+    return {name: given}

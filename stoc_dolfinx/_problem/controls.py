@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import numbers
+from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
+
+import numpy as np
 
 from stoc_dolfinx._errors import ProblemError
 from stoc_dolfinx._problem.checks import increasing_times, positive_number
@@ -23,6 +26,7 @@ class DistributedControl:
         times: The times at which the control may switch, a subset of the problem's with the
             same ends. None means at every step.
         cellwise: Make the control constant on each cell, instead of continuous.
+        price: Adds ∫∫ price·|u| to the cost. It may vary in space and time.
     """
 
     regularization: float
@@ -32,6 +36,7 @@ class DistributedControl:
     upper: Any = None
     times: Any = None
     cellwise: bool = False
+    price: Any = 0
 
     def __post_init__(self) -> None:
         _check(self)
@@ -47,6 +52,7 @@ class BoundaryControl:
     lower: Any = None
     upper: Any = None
     times: Any = None
+    price: Any = 0
 
     def __post_init__(self) -> None:
         _check(self)
@@ -63,6 +69,11 @@ class Actuators:
         lower: A number or f(t), for all actuators or in a list with one for each.
         upper: Likewise.
         times: As for `DistributedControl`.
+        rate: The largest change of u_j between neighbouring intervals, over the distance of their
+            midpoints. One number, or one per actuator.
+        total: An upper bound on Σ u_j, a number or f(t).
+        names: Labels for files, plots and messages.
+        price: Adds ∫ Σ price·|u_j| dt to the cost. It is given like `lower`.
     """
 
     shapes: Sequence[Any]
@@ -72,6 +83,10 @@ class Actuators:
     lower: Any = None
     upper: Any = None
     times: Any = None
+    rate: Any = None
+    total: Any = None
+    names: Sequence[str] | None = None
+    price: Any = 0
 
     def __post_init__(self) -> None:
         if not isinstance(self.shapes, list | tuple) or not self.shapes:
@@ -79,7 +94,7 @@ class Actuators:
         object.__setattr__(self, "shapes", tuple(self.shapes))
         for j, shape in enumerate(self.shapes):
             Datum(f"shapes[{j}]", shape, steady=True)
-        _check(self)
+        _check_curves(self, len(self.shapes))
 
 
 Control = DistributedControl | BoundaryControl | Actuators
@@ -90,3 +105,34 @@ def _check(control: Control) -> None:
     object.__setattr__(control, "regularization", regularization)
     if control.times is not None:
         object.__setattr__(control, "times", increasing_times("control times", control.times))
+
+
+def _check_curves(control: Actuators, count: int) -> None:
+    _check(control)
+    if control.rate is not None:
+        is_list = isinstance(control.rate, list | tuple) or np.ndim(control.rate) > 0
+        if is_list and len(control.rate) != count:
+            raise ProblemError(f"rate has {len(control.rate)} entries for {count} actuators")
+        for rate in control.rate if is_list else [control.rate]:
+            if rate is not None and not (isinstance(rate, numbers.Real) and rate >= 0):
+                raise ProblemError(f"rate must be a non-negative number, got {rate!r}")
+    if (names := control.names) is not None:
+        if not isinstance(names, Iterable) or isinstance(names, str):
+            raise ProblemError(f"names must be a list of strings, got {names!r}")
+        names = tuple(names)
+        if len(names) != count:
+            raise ProblemError(f"names has {len(names)} entries for {count} actuators")
+        if not all(isinstance(name, str) and name for name in names) or len(set(names)) < count:
+            raise ProblemError(f"names must be distinct, non-empty strings, got {names!r}")
+        object.__setattr__(control, "names", tuple(map(str, names)))
+
+
+def has_price(control: Control) -> bool:
+    """Whether the price is anything but the number zero."""
+    return not (control.price is None or (np.isscalar(control.price) and control.price == 0))
+
+
+def is_limited(control: Control) -> bool:
+    """Whether the control has a bound, a rate, a total or a price."""
+    limits = (getattr(control, name, None) for name in ("lower", "upper", "rate", "total"))
+    return has_price(control) or any(limit is not None for limit in limits)

@@ -69,6 +69,10 @@ class Datum:
         """Whether this is the constant zero."""
         return self.kind == "constant" and not self.value.any()
 
+    def is_constant(self, number: float) -> bool:
+        """Whether this is just that number."""
+        return self.kind == "constant" and self.value.shape == () and self.value == number
+
     def checked(self, values: Any, where: str = "") -> np.ndarray:
         """`values` as a float array, if they are real and finite."""
         try:

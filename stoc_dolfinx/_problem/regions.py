@@ -81,7 +81,7 @@ class Region:
             part = self._part(self._tagged(tag, datum.name))
             pieces += part.pieces(value, cover=cover)
         covered = np.concatenate([self.entities[:0], *(part.entities for part, _ in pieces)])
-        distinct = np.unique(covered).size
+        distinct = np.count_nonzero(np.bincount(covered))
         if twice := mesh.comm.allreduce(covered.size - distinct):
             raise ProblemError(
                 f"{datum.name} gives two values to {twice} {self._noun}s, which are tagged "
@@ -103,7 +103,7 @@ class Region:
         return self.equation.facet_tags if self.on_boundary else self.equation.cell_tags
 
     def _part(self, entities: np.ndarray) -> Region:
-        kept = np.intersect1d(self.entities, entities).astype(np.int32)
+        kept = self.entities[np.isin(self.entities, entities, kind="table")]
         smaller = anywhere(self.equation.mesh.comm, kept.size < self.entities.size)
         return replace(self, entities=kept, whole=self.whole and not smaller)
 

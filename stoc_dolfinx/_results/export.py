@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import csv
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -42,7 +43,7 @@ def write(series: Mapping[str, Series], path: Any, times: Iterable[float]) -> Pa
         field
         for name, field in series.items()
         if field.V is not None
-        and name != "target"
+        and not name.startswith(("target", "state_bound"))
         and (field.values.rank or "multiplier" not in name)
     ]
     if path.suffix == ".xdmf":
@@ -72,7 +73,10 @@ def _write_curves(curves: Series, path: Path) -> None:
     starts, ends = curves.times[:-1], curves.times[1:]
     if len(values) == len(curves.times):
         starts = ends = curves.times
-    header = ",".join(["t_start", "t_end", *(f"u_{j}" for j in range(values.shape[1]))])
-    with writing(path):
-        table = np.column_stack([starts, ends, values])
-        np.savetxt(path, table, fmt="%.17g", delimiter=",", header=header, comments="")
+    labels = curves.labels or [f"u_{j}" for j in range(values.shape[1])]
+    with writing(path), path.open("w", newline="", encoding="utf-8") as file:
+        table = csv.writer(file, lineterminator="\n")
+        table.writerow(["t_start", "t_end", *labels])
+        table.writerows(
+            [f"{v:.17g}" for v in row] for row in np.column_stack([starts, ends, values])
+        )

@@ -19,6 +19,7 @@ from PIL import Image
 from stoc_dolfinx._discretization.space import as_function
 from stoc_dolfinx._errors import ProblemError
 from stoc_dolfinx._parallel import on_root
+from stoc_dolfinx._results.curves import Chart, control_chart, extremes_chart
 from stoc_dolfinx._results.panels import Canvas
 from stoc_dolfinx._results.paths import as_path, require_writable, writing
 from stoc_dolfinx._results.series import Series
@@ -105,7 +106,7 @@ def plot(series: Mapping[str, Series], path: Any) -> Path:
 
 
 def _overview(series: Mapping[str, Series], gatherer: _Gatherer) -> list[list[Any]]:
-    """Rows of panels. A Series in place of a panel stands for the curves of actuators."""
+    """Rows of panels. A `Chart` has a row to itself."""
     state, control = series["state"], series["control"]
     times = state.times
     target = gatherer.panel("Target", series["target"], times[-1])
@@ -127,7 +128,7 @@ def _overview(series: Mapping[str, Series], gatherer: _Gatherer) -> list[list[An
         if marks and not field.values.rank:
             continue
         if field.V is None:
-            rows += [] if marks else [[field]]
+            rows += [] if marks else [[control_chart(series, field.name)]]
         elif gatherer.dim == 1:
             maps.append(gatherer.history(title, field, _map_times(times), **style))
         else:
@@ -135,7 +136,10 @@ def _overview(series: Mapping[str, Series], gatherer: _Gatherer) -> list[list[An
             rows.append(
                 [gatherer.panel(f"{title} at t = {t:.4g}", field, t, **style) for t in shown]
             )
-    return [*rows, maps] if maps else rows
+    rows += [maps] if maps else []
+    if control.V is None or "state_bound_0" in series:
+        rows.append([extremes_chart(series, _map_times(times))])
+    return rows
 
 
 def _busiest(field: Series, gatherer: _Gatherer) -> np.ndarray:
@@ -160,7 +164,7 @@ def _frames(series: Mapping[str, Series], gatherer: _Gatherer) -> Iterator[list[
     for t in np.linspace(times[0], times[-1], min(_FRAMES, len(times))):
         state = gatherer.panel(f"State at t = {t:.4g}", series["state"], t)
         if control.V is None:
-            yield [[state, control]]
+            yield [[state, control_chart(series, "control")]]
         else:
             yield [[state, gatherer.panel("Control", control, t, colours=_SIGNED)]]
 
@@ -203,8 +207,8 @@ def _figure(
     strips = figure.subfigures(len(rows), 1, squeeze=False, height_ratios=heights)[:, 0]
     for strip, row in zip(strips, rows, strict=True):
         for axes, panel in zip(strip.subplots(1, len(row), squeeze=False)[0], row, strict=True):
-            if isinstance(panel, Series):
-                _draw_curves(axes, panel, series["control_multiplier"])
+            if isinstance(panel, Chart):
+                panel.draw(axes)
             else:
                 _draw_panel(axes, panel, series["state"].times, gatherer, canvas)
     return figure
@@ -242,22 +246,6 @@ def _draw_panel(
     bar = axes.figure.colorbar(colours, cax=axes.inset_axes(place))
     if panel.marks_bounds:
         bar.set_ticks([-1, 0, 1], labels=["lower", "free", "upper"])
-
-
-def _draw_curves(axes: Any, curves: Series, multiplier: Series) -> None:
-    values, times = curves.values.expand(), curves.times
-    midpoints = (times[1:] + times[:-1]) / 2
-    active = multiplier.values.expand() != 0
-    for j, curve in enumerate(values.T):
-        if len(curve) == len(times):
-            axes.plot(times, curve, label=f"$u_{{{j}}}$")
-        else:
-            axes.stairs(curve, times, baseline=None, linewidth=1.5, label=f"$u_{{{j}}}$")
-    if active.any():
-        axes.plot(midpoints[active.nonzero()[0]], values[active], "k.", ms=3, label="at a bound")
-    axes.set(title="Actuators", xlabel="t", xlim=times[[0, -1]])
-    axes.grid(alpha=0.3)
-    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), ncols=1 + values.shape[1] // 10)
 
 
 def _raster(figure: Figure) -> Image.Image:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,12 +23,14 @@ class Series:
 
     Attributes:
         V: The function space, or None for actuators, whose values all ranks hold.
+        labels: The names of the actuators, or what a picture calls the field.
     """
 
     name: str
     V: Any
     times: np.ndarray
     values: Separated
+    labels: Sequence[str] | None = None
 
     def sampling(self, times: np.ndarray) -> sp.csr_array:
         """The matrix from the rows to the values at `times`, which are clipped to the interval."""
@@ -57,3 +60,8 @@ class Series:
         """A new Function, or for actuators an array, at time t."""
         values = self.at(t)
         return values if self.V is None else as_function(self.V, values, self.name)
+
+
+def control_series_of(series: Mapping[str, Series], name: str = "control") -> list[Series]:
+    """A field that each control has, in the order of the controls."""
+    return [series[name]]

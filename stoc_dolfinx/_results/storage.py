@@ -124,6 +124,8 @@ def _datasets(series: Mapping[str, Series]) -> Iterator[tuple[str, Any, int, Any
             if f"dofs/{degree}" not in whole:
                 whole[f"dofs/{degree}"] = global_numbers(dofmap.index_map, dofmap.list[:cells])
         whole[f"{group}/columns"] = width
+        if field.labels is not None:
+            whole[f"{group}/labels"] = json.dumps(field.labels)
         count, rows = field.values.shape[0], field.values.rows
         if field.values.is_low_rank:
             whole[f"{group}/temporal"], spatial = field.values.factors()
@@ -207,8 +209,9 @@ def load(path: Any, comm: MPI.Comm) -> tuple[list[Series], dict[str, Any]]:
                     else comm.scatter(columns and [block[:, part] for part in columns])
                 )
             temporal = sp.eye_array(rows, format="csr") if temporal is None else temporal
+            values, labels = Separated.product(temporal, spatial), shared(f"{group}/labels")
             series.append(
-                Series(name, V, shared(f"{group}/times"), Separated.product(temporal, spatial))
+                Series(name, V, shared(f"{group}/times"), values, labels and json.loads(labels))
             )
         return series, json.loads(shared("statistics"))
     finally:

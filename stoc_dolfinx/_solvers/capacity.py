@@ -5,9 +5,11 @@ from __future__ import annotations
 import numpy as np
 from petsc4py import PETSc
 
+from stoc_dolfinx import _costs as costs
 from stoc_dolfinx._errors import ProblemError
 from stoc_dolfinx._linalg.memory import available_bytes
-from stoc_dolfinx._problem.control_problem import ControlProblem, has_bounds
+from stoc_dolfinx._problem.control_problem import ControlProblem, controls_of, has_limits
+from stoc_dolfinx._problem.controls import Actuators
 from stoc_dolfinx._problem.objective import Terminal
 
 # The arrays of the size of y that each method holds at the least.
@@ -16,7 +18,7 @@ _FIELDS = {"simulate": 1, "schur": 3, "gmres": 36, "minres": 36, "newton": 40}
 
 def require_capacity(problem: ControlProblem, method: str) -> None:
     """Raise if the method cannot hold the problem."""
-    if has_bounds(problem) and method not in ("direct", "simulate"):
+    if has_limits(problem) and method == "gmres":
         method = "newton"
     if reason := refusal(problem, "lowrank" if method == "auto" else method):
         raise ProblemError(reason)
@@ -44,7 +46,10 @@ def refusal(problem: ControlProblem, method: str) -> str | None:
     others = ["gmres", "lowrank"]
     if all(isinstance(term, Terminal) for term in problem.objective):
         others.insert(0, "schur")
-    fitting = [repr(name) for name in others if obstacle(name) is None and not has_bounds(problem)]
+    if has_limits(problem):
+        are_curves = all(isinstance(c, Actuators) for c in controls_of(problem).values())
+        others = ["lowrank"] * are_curves
+    fitting = [repr(name) for name in others if obstacle(name) is None]
     remedy = "Use fewer times, a coarser mesh or more machines"
     if fitting and method != "simulate":
         remedy = f"method={' or '.join(fitting)} would fit ('lowrank' needs data of low rank)"
@@ -54,10 +59,7 @@ def refusal(problem: ControlProblem, method: str) -> str | None:
 
 def _bytes(method: str, K: int, dofs: int, dim: int) -> float:
     if method == "lowrank":
-        return 8.0 * 200 * (dofs + K)
+        return 8.0 * costs.TYPICAL_RANK * (dofs + K)
     if method != "direct":
         return 8.0 * _FIELDS[method] * K * dofs
-    # Nested dissection of the space-time grid fills in by its first separators.
-    separator = min(dofs, K * dofs ** (1 - 1 / dim))
-    fill = separator ** (1 - 1 / dim) if dim > 1 else np.log2(separator + 1)
-    return 8.0 * K * dofs * (20 * 3**dim + 30 * fill)
+    return 8.0 * costs.space_time_factorization(dofs, dim, K)[0]

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from stoc_dolfinx._discretization.nodal import control_times, control_values
+from stoc_dolfinx._discretization.control import ControlSpace
+from stoc_dolfinx._discretization.controls import control_values
 from stoc_dolfinx._discretization.space import Space, as_function
 from stoc_dolfinx._discretization.system import System
 from stoc_dolfinx._errors import ProblemError
@@ -16,7 +17,7 @@ from stoc_dolfinx._linalg.separated import Separated
 from stoc_dolfinx._parallel import largest, shared_errors
 from stoc_dolfinx._problem.checks import require_instance
 from stoc_dolfinx._problem.data import Datum
-from stoc_dolfinx._results.series import Series
+from stoc_dolfinx._results.series import Series, control_series_of
 from stoc_dolfinx._results.solution import Solution, series_of
 
 
@@ -26,7 +27,7 @@ class Guess:
     def __init__(self, system: System, solution: Solution, name: str = "initial_guess") -> None:
         require_instance(name, solution, (Solution,))
         self.system, self.name, self.series = system, name, series_of(solution)
-        self.scale = system.regularization / solution.regularization
+        self.scale = system.controls[0].stated.regularization / solution.regularization
         theirs, ours = solution.mesh, system.space.mesh
         if (theirs.geometry.dim, theirs.comm.size) != (ours.geometry.dim, ours.comm.size):
             raise ProblemError(f"{name} has a mesh of another dimension, or on other ranks")
@@ -65,8 +66,9 @@ class Guess:
     def adjoint(self) -> np.ndarray:
         """An adjoint that gives nearly the guessed control, and that a load seen by D produces."""
         system, grid = self.system, self.system.grid
-        z = self.scale * self.on_state_dofs("adjoint", grid.times[1:] - grid.steps / 2)
-        seen = sum(np.outer(t.temporal.diagonal(), t.mass.diagonal) for t in system.observations)
+        times = grid.row_times if grid.per_step > 1 else grid.at_fractions([0.5])
+        z = self.scale * self.on_state_dofs("adjoint", times)
+        seen = sum(np.outer(t.diagonal(), mass.diagonal) for t, mass in system.D.terms)
         return system.sweeps.backward((system.B.T @ z.expand()) * (seen != 0))
 
     def spatial_factors(self) -> np.ndarray | None:
@@ -76,50 +78,56 @@ class Guess:
         return self.on_state_dofs("adjoint", self.series["adjoint"].times[1:]).factors()[1]
 
     def control(self) -> np.ndarray:
-        """The control at the system's dofs."""
-        system, series = self.system, self.series["control"]
-        control, times = system.control, control_times(system)
-        if control.space is not None and series.V is not None:
-            return self._carried(series, control.space, times).expand()[:, control.nodes]
-        if control.space is not None or series.values.shape[1] != control.mass.shape[0] or series.V:
-            raise ProblemError(f"{self.name} has another kind of control, or other actuators")
-        return series.values.in_time(series.sampling(times)).expand()[:, : system.control_shape[1]]
+        """The flat control at the system's dofs."""
+        controls, given = self.system.controls, control_series_of(self.series)
+        if len(given) != len(controls):
+            raise ProblemError(f"{self.name} has {len(given)} controls, not {len(controls)}")
+        return controls.join(self._control(*pair) for pair in zip(controls, given, strict=True))
 
-    def state_multiplier(self) -> np.ndarray | None:
+    def _control(self, control: ControlSpace, series: Series) -> np.ndarray:
+        field, times = control.field, control.midpoints
+        if field is not None and series.V is not None:
+            return self._carried(series, field.space, times).expand()[:, field.nodes]
+        if field is not None or series.values.shape[1] != control.mass.shape[0] or series.V:
+            raise ProblemError(f"{self.name} has another kind of control, or other actuators")
+        return series.values.in_time(series.sampling(times)).expand()[:, : control.shape[1]]
+
+    def state_multiplier(self) -> Separated | None:
         """The multiplier of the state bounds, or None if the guess has none."""
         if not self.series["state_multiplier"].values.rank:
             return None
-        return self.on_state_dofs("state_multiplier", self.system.grid.times[1:]).expand()
+        return self.on_state_dofs("state_multiplier", self.system.grid.times[1:])
 
 
 def given_control(system: System, control: Any) -> np.ndarray:
-    """The `control` argument of `simulate`, at the system's dofs."""
+    """The `control` argument of `simulate`, as the system's flat control."""
     if getattr(control, "__func__", None) is Solution.control:
         control = control.__self__
     if isinstance(control, Solution):
         return Guess(system, control, "control").control()
-    times, count = control_times(system), system.control.mass.shape[0]
-    if system.control.space is None:
-        if not callable(control) and np.ndim(control) == 2:
-            table = Datum("control", control).value
+    return system.controls.join([_given_values(system.controls[0], control)])
+
+
+def _given_values(control: ControlSpace, given: Any) -> np.ndarray:
+    times, count = control.midpoints, control.mass.shape[0]
+    if control.field is None:
+        if not callable(given) and np.ndim(given) == 2:
+            table = Datum("control", given).value
             if table.shape != (len(times), count):
                 raise ProblemError(
                     f"control must have shape {(len(times), count)}, not {table.shape}"
                 )
-            return table[:, : system.control_shape[1]]
-    elif isinstance(control, list | tuple) or _takes_only_time(control):
-        if callable(control):
-            control = [control(t) for t in times.tolist()]
-        with shared_errors(system.comm):
-            if len(control) != len(times):
-                raise ProblemError(f"control has {len(control)} entries for {len(times)} steps")
-        return np.vstack([control_values(system, "control", entry, 0.0)[0] for entry in control])
-    return np.broadcast_to(
-        control_values(system, "control", control, 0.0), system.control_shape
-    ).copy()
+            return table[:, : control.shape[1]]
+    elif isinstance(given, list | tuple) or _takes_only_time(given):
+        if callable(given):
+            given = [given(t) for t in times.tolist()]
+        with shared_errors(control.mass.comm):
+            if len(given) != len(times):
+                raise ProblemError(f"control has {len(given)} entries for {len(times)} steps")
+        return np.vstack([control_values(control, "control", entry, 0.0)[0] for entry in given])
+    return control_values(control, "control", given, 0.0)
 
 
 def _takes_only_time(function: Any) -> bool:
-    return inspect.isfunction(function) and list(inspect.signature(function).parameters)[:1] == [
-        "t"
-    ]
+    names = list(inspect.signature(function).parameters) if inspect.isfunction(function) else []
+    return names[:1] == ["t"]

@@ -51,7 +51,8 @@ class Operators:
 def operators(problem: ControlProblem) -> Operators:
     """The problem's matrices and loads, without its bounds. Collective."""
     require_instance("problem", problem, (ControlProblem,))
-    system = System(problem)
+    system = System(problem, centred=False)
+    (control,) = system.controls
     loads = [system.g.expand().ravel(), system.h.expand().ravel()]
 
     def vector(*parts: np.ndarray) -> PETSc.Vec:
@@ -63,10 +64,10 @@ def operators(problem: ControlProblem) -> Operators:
         A=system.A.mat,
         B=system.B.shell(),
         D=system.D.shell(),
-        coupling=system.coupling.shell(),
-        control_mass=system.control_mass.shell(),
+        coupling=control.coupling.shell(),
+        control_mass=(1 / control.stated.regularization * control.hessian).shell(),
         kkt=nest(system.kkt_blocks),
-        kkt_rhs=vector(*loads, np.zeros(system.control_shape).ravel()),
+        kkt_rhs=vector(*loads, np.zeros(system.controls.size)),
         reduced=nest(system.reduced_blocks),
         reduced_rhs=vector(*loads),
         space=system.space.V,

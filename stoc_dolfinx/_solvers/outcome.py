@@ -1,61 +1,105 @@
-"""From an iterate on a system's unknowns to a `Solution`."""
+"""From a result on a system's unknowns to a `Solution`."""
 
 from __future__ import annotations
 
 import numpy as np
 
+from stoc_dolfinx._discretization.control import ControlSpace
+from stoc_dolfinx._discretization.control_limits import total_of
+from stoc_dolfinx._discretization.controls import control_values
+from stoc_dolfinx._discretization.state_limits import StateLimits
 from stoc_dolfinx._discretization.system import System
 from stoc_dolfinx._linalg.separated import Separated
 from stoc_dolfinx._results.series import Series
 from stoc_dolfinx._results.solution import Solution
-from stoc_dolfinx._solvers.bounded import BoundsReport
-from stoc_dolfinx._solvers.run import Iterate, Run
+from stoc_dolfinx._solvers.run import Result, Run
 
 
-def solution_of(
-    system: System, run: Run, iterate: Iterate, report: BoundsReport | None = None
-) -> Solution:
-    """Evaluate the cost, and extend all fields to the spaces that users see."""
-    if report is None:
-        report = BoundsReport({}, Separated(system.control_shape), Separated(system.shape))
-    V, times = system.space.V, system.grid.times
+def solution_of(system: System, run: Run, result: Result) -> tuple[Solution, str | None]:
+    """The result with its cost, in the spaces that users see, and why it is not the optimum."""
+    V, times, controls, failure = system.space.V, system.grid.times, system.controls, result.failure
     with run.phase("cost"):
-        control_cost = system.control_cost(iterate.u)
-        cost = system.misfit_cost(iterate.y) + control_cost
+        control_cost = controls.cost(result.u)
+        cost = system.misfit_cost(result.y) + control_cost
     if not np.isfinite(cost):
-        run.failure = run.failure or "the cost is not finite: the state overflows"
+        failure = failure or "the cost is not finite: the state overflows"
     target = np.full(system.space.size, np.nan)
     for term in sorted(system.observations, key=lambda term: term.final):
         values = term.final_target(times[-1])
         target = np.where(np.isnan(values), target, values)
+    pressure = result.state_multiplier or Separated((system.grid.K, system.shape[1]))
     series = [
-        Series("state", V, times, system.state(iterate.y)),
-        Series("adjoint", V, times, system.extend(iterate.z)),
-        control_series(system, "control", iterate.u.in_time(system.hold)),
-        control_series(
-            system, "control_multiplier", report.control_multiplier.in_time(system.hold)
-        ),
-        Series("state_multiplier", V, times, system.extend(report.state_multiplier)),
+        Series("state", V, times, system.state(result.y)),
+        Series("adjoint", V, times, system.extend(result.z)),
+    ]
+    multipliers = result.control_multiplier or [Separated(control.shape) for control in controls]
+    for control, u, multiplier in zip(controls, result.u, multipliers, strict=True):
+        series += [
+            control_series(control, "control", u.in_time(control.hold)),
+            control_series(control, "control_multiplier", multiplier.in_time(control.hold)),
+            *_limit_series(control),
+        ]
+    series += [
+        Series("state_multiplier", V, times, system.extend(pressure)),
         Series("target", V, times[[0, -1]], Separated.full(target[None])),
     ]
+    series += _state_limit_series(result.bounds) if result.bounds else []
     statistics = {
         "cost": cost,
         "control_cost": control_cost,
-        "regularization": system.regularization,
-        "method": run.method,
+        "regularization": controls[0].stated.regularization,
+        "method": result.method,
         "iterations": run.iterations,
         "residuals": run.residuals,
         "timings": run.timings,
-        "unknowns": 2 * system.grid.K * system.M.shape[0]
-        + len(system.durations) * system.control.mass.shape[0],
+        "unknowns": 2 * system.shape[0] * system.M.shape[0]
+        + sum(control.shape[0] * control.mass.shape[0] for control in controls),
     }
-    return Solution(series, statistics | report.statistics, system.problem)
+    return Solution(series, statistics | result.statistics, system.problem), failure
 
 
-def control_series(system: System, name: str, values: Separated) -> Series:
-    """Values at the control's dofs, extended by zero, or for actuators copied to all ranks."""
-    control, times = system.control, system.grid.times
-    if (space := control.space) is None:
-        return Series(name, None, times, values.in_space(system.comm.bcast))
-    nodes = space.subset(control.nodes)
-    return Series(name, space.V, times, values.in_space(lambda block: space.embed(block, nodes)))
+def control_series(control: ControlSpace, name: str, values: Separated) -> Series:
+    """Values at the control's dofs, extended by zero, or for curves copied to all ranks."""
+    times = control.grid.times
+    if (field := control.field) is None:
+        labels = getattr(control.stated, "names", None)
+        return Series(name, None, times, values.in_space(control.mass.comm.bcast), labels)
+    nodes = field.space.subset(field.nodes)
+    return Series(
+        name, field.space.V, times, values.in_space(lambda x: field.space.embed(x, nodes))
+    )
+
+
+def _limit_series(control: ControlSpace) -> list[Series]:
+    """The limits of curves, for pictures. They are infinite where none is given."""
+    if control.field is not None:
+        return []
+    found, stated, steps = {}, control.stated, control.hold.indices
+    for name, fill in (("lower", -np.inf), ("upper", np.inf)):
+        if (given := getattr(stated, name)) is not None:
+            found[name] = control.mass.comm.bcast(control_values(control, name, given, fill))
+    if getattr(stated, "total", None) is not None:
+        found["total"] = total_of(control)[:, None]
+    times = control.grid.times
+    return [
+        Series(f"control_{name}", None, times, Separated.full(values[steps]))
+        for name, values in found.items()
+    ]
+
+
+def _state_limit_series(bounds: StateLimits) -> list[Series]:
+    """Each bound on the state, for pictures: its values, and 1 where it is off."""
+    series, system = [], bounds.system
+    V, times = system.space.V, system.grid.times
+    for index, side in enumerate(bounds.sides):
+        values = side.values
+        if values.shape[0] < system.grid.K:
+            values = Separated.product(np.ones((system.grid.K, 1)), values.expand())
+        name, size = f"state_bound_{index}", system.space.size
+        levels = side.sign * values.in_space(lambda block, size=size: block[:, :size])
+        missing = values.in_space(lambda block, size=size: block[:, size:])
+        series += [
+            Series(name, V, times, levels, (side.name,)),
+            Series(f"{name}_off", V, times, missing),
+        ]
+    return series

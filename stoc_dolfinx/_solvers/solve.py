@@ -15,19 +15,23 @@ from stoc_dolfinx._errors import ConvergenceError, ProblemError
 from stoc_dolfinx._linalg.garbage import destroy_dropped
 from stoc_dolfinx._linalg.options import scoped_options
 from stoc_dolfinx._linalg.separated import Separated
+from stoc_dolfinx._linalg.sweeps import Sweeps
 from stoc_dolfinx._parallel import deferred_interrupts
 from stoc_dolfinx._problem.checks import positive_number, require_instance
-from stoc_dolfinx._problem.control_problem import ControlProblem, has_bounds
+from stoc_dolfinx._problem.control_problem import ControlProblem, has_limits
 from stoc_dolfinx._results.series import Series
 from stoc_dolfinx._results.solution import Simulation, Solution
-from stoc_dolfinx._solvers.bounded import BoundsReport, solve_bounded
 from stoc_dolfinx._solvers.capacity import require_capacity
 from stoc_dolfinx._solvers.guess import Guess, given_control
+from stoc_dolfinx._solvers.limits.loop import solve_limited
+from stoc_dolfinx._solvers.optimality.loop import METHODS, solve_unconstrained
 from stoc_dolfinx._solvers.outcome import solution_of
-from stoc_dolfinx._solvers.run import Iterate, Run
-from stoc_dolfinx._solvers.selection import METHODS, require_fit, solve_unconstrained
+from stoc_dolfinx._solvers.run import Run
 
 T = TypeVar("T")
+
+# Of iterative solves in each step, relative to the change from the level.
+_SIMULATION_TOLERANCE = 1e-10
 
 
 def solve(
@@ -65,31 +69,20 @@ def solve(
     if max_iterations is not None and not is_count:
         raise ProblemError(f"max_iterations must be a count or None, got {max_iterations!r}")
     require_capacity(problem, method)
-    run = Run(problem.equation.mesh.comm, rtol, max_iterations, progress, method)
-    solution = managed(problem, lambda: _solve(problem, run, initial_guess), petsc_options)
+    run = Run(problem.equation.mesh.comm, rtol, max_iterations, progress)
+
+    def work() -> tuple[Solution, str | None]:
+        with run.phase("assembly"):
+            system = System(problem)
+        guess = None if initial_guess is None else Guess(system, initial_guess)
+        loop = solve_limited if has_limits(problem) else solve_unconstrained
+        return solution_of(system, run, loop(system, run, method, guess))
+
+    solution, failure = managed(problem, work, petsc_options)
     solution.timings["total"] = time.perf_counter() - run.started
-    if run.failure:
-        raise ConvergenceError(run.failure, solution)
+    if failure:
+        raise ConvergenceError(failure, solution)
     return solution
-
-
-def _solve(problem: ControlProblem, run: Run, initial_guess: Solution | None) -> Solution:
-    with run.phase("assembly"):
-        system = System(problem)
-    method, bounded = run.method, has_bounds(problem)
-    require_fit(system, method, bounded)
-    guess = None if initial_guess is None else Guess(system, initial_guess)
-    report: BoundsReport | None = None
-
-    def unconstrained() -> Iterate:
-        return solve_unconstrained(system, run, method, guess)
-
-    if bounded:
-        start = (None, None) if guess is None else (guess.control(), guess.state_multiplier())
-        iterate, report = solve_bounded(system, run, unconstrained, *start)
-    else:
-        iterate = unconstrained()
-    return solution_of(system, run, iterate, report)
 
 
 def simulate(problem: ControlProblem, control: Any = None) -> Simulation:
@@ -107,8 +100,10 @@ def simulate(problem: ControlProblem, control: Any = None) -> Simulation:
     def work() -> Simulation:
         system = System(problem)
         u = None if control is None else given_control(system, control)
-        y = Separated.full(system.simulate(u))
-        control_cost = 0.0 if u is None else system.control_cost(Separated.full(u))
+        grid = system.grid
+        sweeps = Sweeps(system.pencil, grid.C, grid.N, grid.shifts, 1, _SIMULATION_TOLERANCE)
+        y = Separated.full(sweeps.forward(system.loads(u), _SIMULATION_TOLERANCE))
+        control_cost = 0.0 if u is None else system.controls.cost(system.controls.separated(u))
         state = Series("state", system.space.V, problem.times, system.state(y))
         return Simulation(state, system.misfit_cost(y) + control_cost, control_cost)
 

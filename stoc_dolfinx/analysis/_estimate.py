@@ -13,7 +13,7 @@ from stoc_dolfinx._errors import ProblemError
 from stoc_dolfinx._linalg.separated import Separated
 from stoc_dolfinx._parallel import total
 from stoc_dolfinx._problem.checks import require_instance
-from stoc_dolfinx._problem.control_problem import ControlProblem, has_bounds
+from stoc_dolfinx._problem.control_problem import ControlProblem, has_limits
 from stoc_dolfinx._results.solution import Solution
 from stoc_dolfinx._solvers.guess import Guess
 from stoc_dolfinx._solvers.solve import managed
@@ -56,8 +56,8 @@ def estimate_error(solution: Solution, problem: ControlProblem | None = None) ->
     stated = problem or solution.problem
     if stated is None:
         raise ProblemError("problem must be given for a loaded solution")
-    if has_bounds(stated):
-        raise ProblemError("solution: the error estimate does not cover bounds")
+    if has_limits(stated):
+        raise ProblemError("solution: the error estimate does not cover bounds or prices")
     return managed(stated, lambda: _estimate(solution, stated))
 
 
@@ -69,7 +69,9 @@ def _estimate(solution: Solution, problem: ControlProblem) -> ErrorEstimate:
     )
     control = replace(problem.control, **unrestricted)  # type: ignore[arg-type]
     system = System(
-        replace(problem, times=times, control=control), degree=problem.equation.degree + 1
+        replace(problem, times=times, control=control),
+        degree=problem.equation.degree + 1,
+        centred=False,
     )
     norms, steps, comm = Norms(system), system.grid.steps[:, None], system.comm
     midpoints, carried = times[1:] - steps[:, 0] / 2, Guess(system, solution, "solution")
@@ -86,7 +88,7 @@ def _estimate(solution: Solution, problem: ControlProblem) -> ErrorEstimate:
     reduced = np.sqrt(squares.sum())
 
     gap_steps, gap_cells = _control_gaps(system, constants, carried, z)
-    lam = system.regularization
+    lam = system.controls[0].stated.regularization
     squares = squares + lam**2 * gap_steps.reshape(K, _SUBSTEPS).sum(axis=1)
     constant = _constant(norms)
     return ErrorEstimate(
@@ -103,10 +105,10 @@ def _estimate(solution: Solution, problem: ControlProblem) -> ErrorEstimate:
 def _constant(norms: Norms) -> float:
     """max(s, 1 + ‖D‖ s) with s = 1 + γ_P/λ, from the proof of the paper's theorem for β = 1."""
     system = norms.system
-    s = 1 + norms.gain(system.control.gram) / system.regularization
+    s = 1 + norms.gain(system.P.terms[0][1]) / system.controls[0].stated.regularization
     least_capacity = system.coefficients.least_capacity
     observed = sum(
-        term.weight * (1 / least_capacity if term.final else norms.gain(term.mass))
+        term.weight * (1 / least_capacity if term.final else norms.gain(term.hessian[0][1]))
         for term in system.observations
     )
     return float(max(s, 1 + observed * s))
@@ -128,20 +130,23 @@ def _control_gaps(
     system: System, constants: Space, carried: Guess, z: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """‖u − R*z/λ‖²_U by step and by cell. It is zero unless the control has a space of its own."""
-    control, series, steps = system.control, carried.series["control"], system.grid.steps
-    optimal = system.recover_control(Separated.full(z)).expand()
-    if control.space is None or control.region is None:
+    control, series, steps = system.controls[0], carried.series["control"], system.grid.steps
+    optimal = control.recover(Separated.full(z)).expand()
+    if (field := control.field) is None:
         # An actuator belongs to no cell, so its gap is spread over them all.
-        gaps = total(system.comm, steps * ((carried.control() - optimal) ** 2).sum(axis=1))
+        gaps = total(
+            system.comm,
+            steps * ((carried.control().reshape(optimal.shape) - optimal) ** 2).sum(axis=1),
+        )
         count = constants.V.dofmap.index_map.size_global
         return gaps, np.full(constants.size, gaps.sum() / count)
-    given, best = fem.Function(series.V), fem.Function(control.space.V)
-    form = fem.form((given - best) ** 2 * constants.test * control.region.measure)
+    given, best = fem.Function(series.V), fem.Function(field.space.V)
+    form = fem.form((given - best) ** 2 * constants.test * field.region.measure)
     midpoints = system.grid.times[1:] - steps / 2
     gaps, cells = np.zeros(len(steps)), np.zeros(constants.size)
-    for k, values in enumerate(control.space.embed(optimal, control.nodes)):
+    for k, values in enumerate(field.space.embed(optimal, field.nodes)):
         given.x.array[:] = series(midpoints[k]).x.array
-        best.x.array[:] = as_function(control.space.V, values).x.array
+        best.x.array[:] = as_function(field.space.V, values).x.array
         squares = steps[k] * np.maximum(fem.assemble_vector(form).array[: constants.size], 0.0)
         gaps[k], cells = squares.sum(), cells + squares
     return total(system.comm, gaps), cells

@@ -9,8 +9,8 @@ from stoc_dolfinx._errors import ConvergenceError, ProblemError
 from stoc_dolfinx._linalg.separated import Separated
 from stoc_dolfinx._problem.checks import require_instance
 from stoc_dolfinx._problem.control_problem import ControlProblem
-from stoc_dolfinx._solvers.direct import factor
-from stoc_dolfinx._solvers.krylov import GMRES
+from stoc_dolfinx._solvers.optimality.direct import factor
+from stoc_dolfinx._solvers.optimality.krylov import GMRES
 from stoc_dolfinx._solvers.run import Run
 from stoc_dolfinx._solvers.solve import managed
 from stoc_dolfinx.analysis._norms import Norms, Operator, largest_eigenvalue
@@ -67,14 +67,13 @@ def _inverse(system: System) -> Operator:
     if system.grid.K * system.M.shape[0] <= _DIRECT_LIMIT[system.dim]:
         solve = factor(system)
         return lambda loads: np.array(solve(*loads)[0][:2])
-    run = Run(system.comm, rtol=1e-10, method="gmres")
+    run = Run(system.comm, rtol=1e-10)
     gmres = GMRES(system, run)
 
     def iterate(loads: np.ndarray) -> np.ndarray:
         x = np.array([system.sweeps.forward(loads[1].copy()), np.zeros(system.shape)])
-        gmres.solve(Separated.full(loads[0]), Separated.full(loads[1]), x)
-        if run.failure:
-            raise ConvergenceError(run.failure)
+        if failure := gmres.solve(Separated.full(loads[0]), Separated.full(loads[1]), x):
+            raise ConvergenceError(failure)
         return x
 
     return iterate

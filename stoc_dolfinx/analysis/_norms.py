@@ -12,6 +12,7 @@ import scipy.sparse as sp
 import ufl
 from petsc4py import PETSc
 
+from stoc_dolfinx import _costs as costs
 from stoc_dolfinx._discretization.system import System
 from stoc_dolfinx._errors import ConvergenceError, ProblemError
 from stoc_dolfinx._linalg.kronecker import KroneckerSum
@@ -19,7 +20,7 @@ from stoc_dolfinx._linalg.options import configure
 from stoc_dolfinx._linalg.pencil import Pencil
 from stoc_dolfinx._linalg.spatial import SpatialOperator
 from stoc_dolfinx._parallel import dot
-from stoc_dolfinx._solvers.run import Callback
+from stoc_dolfinx._solvers.ksp import Callback
 
 Operator = Callable[[np.ndarray], np.ndarray]
 
@@ -35,9 +36,10 @@ class Norms:
         self.energy = system.A
         if not system.A.symmetric:
             forms = coefficients.stiffness_forms(space.trial, space.test, 0.5)
-            both = space.assemble([form + ufl.adjoint(form) for form in forms], symmetric=True)
+            both = space.assemble_sum([form + ufl.adjoint(form) for form in forms], symmetric=True)
             self.energy = both.select(system.free, system.free)
-        self._solver = Pencil(self.energy, system.M, system.dim, definite=True)
+        self._pencil = Pencil(self.energy, system.M, system.dim, definite=True)
+        self._solver = self._pencil.choose([0.0], costs.TYPICAL_SWEEPS * system.grid.K)
         self.Z = KroneckerSum((sp.diags_array(system.grid.steps), self.energy))
         ones = np.ones((1, system.shape[1]))
         least = 1e-12 * dot(system.comm, ones, np.abs(self.energy.diagonal))
@@ -49,7 +51,7 @@ class Norms:
 
     def riesz(self, loads: np.ndarray) -> np.ndarray:
         """The representers in V of a block of loads."""
-        return self._solver.solve(0.0, loads)
+        return self._pencil.solve(0.0, loads, self._solver)
 
     def Y(self, averaged: bool) -> Operator:
         """The Gram operator of Y. ȳ is the mean of y on each step if `averaged`, and else y."""

@@ -12,18 +12,20 @@ values follow from M p_k = (M + τ_k Aᵀ/2) p̄_k − f_k/2 and p_{k−1} = 2 p
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from stoc_dolfinx._discretization.system import System
 from stoc_dolfinx._errors import ConvergenceError, ProblemError
-from stoc_dolfinx._linalg.pencil import Pencil
+from stoc_dolfinx._linalg.pencil import mass_inverse
 from stoc_dolfinx._linalg.separated import Separated
 from stoc_dolfinx._problem.checks import require_instance
-from stoc_dolfinx._problem.control_problem import ControlProblem, has_bounds
+from stoc_dolfinx._problem.control_problem import ControlProblem, has_limits
 from stoc_dolfinx._results.series import Series
 from stoc_dolfinx._results.solution import Solution, series_of, statistics_of
 from stoc_dolfinx._solvers.capacity import require_capacity
-from stoc_dolfinx._solvers.krylov import solve_gmres, solve_schur
+from stoc_dolfinx._solvers.optimality.krylov import solve_gmres, solve_schur
 from stoc_dolfinx._solvers.outcome import control_series, solution_of
 from stoc_dolfinx._solvers.run import Run
 from stoc_dolfinx._solvers.solve import managed
@@ -36,7 +38,7 @@ def semi_discrete(problem: ControlProblem) -> Solution:
     the trapezoidal rule.
     """
     require_instance("problem", problem, (ControlProblem,))
-    if has_bounds(problem) or problem.control.times is not None:
+    if has_limits(problem) or problem.control.times is not None:
         raise ProblemError("problem: semi_discrete takes neither bounds nor control times")
     return managed(problem, lambda: _solve(problem))
 
@@ -45,33 +47,33 @@ def _solve(problem: ControlProblem) -> Solution:
     system = System(problem, tracking_points=1)
     require_capacity(problem, "schur" if system.terminal_only else "gmres")
     # The nodal values magnify the error of the means by τσ.
-    run = Run(system.comm, rtol=1e-12, method="semi-discrete")
+    run = Run(system.comm, rtol=1e-12)
     means = (solve_schur if system.terminal_only else solve_gmres)(system, run, None)
-    stepwise = solution_of(system, run, means)
-    if run.failure:
-        raise ConvergenceError(run.failure, stepwise)
+    stepwise, failure = solution_of(system, run, replace(means, method="semi-discrete"))
+    if failure:
+        raise ConvergenceError(failure, stepwise)
 
-    grid, z, state = system.grid, means.z.expand(), system.state(means.y)
+    grid, z, state = system.grid, means.z.expand(), system.deviation(means.y)
     end_load = grid.steps[-1] / 2 * system.A.T.apply(z[-1:])
     for term in system.observations:
         if not term.final:
             end_load -= system.restrict(term.load(state).row(-1)[None])
     p = np.empty((grid.K + 1, system.shape[1]))
-    p[-1] = z[-1] + Pencil.of_mass(system.M, system.dim).solve(0.0, end_load)[0]
+    p[-1] = z[-1] + mass_inverse(system.M, system.dim)(end_load)[0]
     for k in reversed(range(grid.K)):
         p[k] = 2 * z[k] - p[k + 1]
 
     adjoint = Separated.full(p)
-    u = (1 / system.regularization) * adjoint
-    if system.control.recovery is not None:
-        u = u.in_space(system.control.recovery.apply)
+    (control,), lam = system.controls, problem.control.regularization
+    u = (1 / lam) * adjoint
+    recovery = control.field.recovery if control.field else control.coupling.terms[0][1].T
+    if recovery is not None:
+        u = u.in_space(recovery.apply)
     trapezoid = grid.integral.sum(axis=0)
-    control_cost = (
-        system.regularization / 2 * u.squared_norm(system.comm, trapezoid, system.control.mass)
-    )
+    control_cost = lam / 2 * u.squared_norm(system.comm, trapezoid, control.mass)
     nodal = {
         "adjoint": Series("adjoint", system.space.V, grid.times, system.extend(adjoint)),
-        "control": control_series(system, "control", u),
+        "control": control_series(control, "control", u),
     }
     costs = {
         "cost": stepwise.cost - stepwise.control_cost + control_cost,

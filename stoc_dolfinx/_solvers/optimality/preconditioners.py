@@ -7,16 +7,24 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
+from stoc_dolfinx import _costs as costs
 from stoc_dolfinx._discretization.system import System
 from stoc_dolfinx._linalg.kronecker import KroneckerSum
-from stoc_dolfinx._linalg.pencil import Pencil
-from stoc_dolfinx._solvers.coarse import coarse_model, excess, hardness
-from stoc_dolfinx._solvers.matching import (
+from stoc_dolfinx._linalg.pencil import mass_inverse
+from stoc_dolfinx._solvers.model.coarse import coarse_model, damped, excess, probe
+from stoc_dolfinx._solvers.model.exact import exact_solver
+from stoc_dolfinx._solvers.optimality.matching import (
     MatchedFactor,
     TerminalFilter,
     steady_terminal_weight,
     weights,
 )
+
+# A design for the mean capacity loses about this contrast in its condition number.
+_MILD_CONTRAST = 10.0
+# The error of a coarse model is about 1/rank of the Gramian. Measuring it takes four iterations,
+# so it is left alone unless it may exceed λ by this factor.
+_SUSPECT_ERROR = 300.0
 
 
 class SweepPreconditioner:
@@ -46,7 +54,7 @@ class SweepPreconditioner:
         if tracking:
             # P⁻¹ (B − θ⁻¹ B̃), which has no spatial factor.
             difference = system.grid.C - sp.diags_array(1 / factor.theta) @ factor.G
-            scale = system.regularization * factor.capacity / system.grid.steps
+            scale = system.controls[0].stated.regularization * factor.capacity / system.grid.steps
             self._remainder = sp.csr_array(sp.diags_array(scale) @ difference)
         apply_filter = (
             TerminalFilter(system, factor, terminal - matched) if terminal > matched else None
@@ -58,13 +66,13 @@ class SweepPreconditioner:
 
         self.correct = correct
 
-    def __call__(self, y: np.ndarray, z: np.ndarray) -> None:
+    def __call__(self, y: np.ndarray, z: np.ndarray, tolerance: float) -> None:
         """Overwrite the state equation's residual, in y, and the adjoint's, in z, with y and z."""
         self.correct(z)
-        self.sweeps.backward(z)
+        self.sweeps.backward(z, tolerance)
         if self._remainder is not None:
             y *= self._theta
-        self.sweeps.forward(self.system.P.add_product(z, y))
+        self.sweeps.forward(self.system.P.add_product(z, y), tolerance)
         if self._remainder is not None:
             for start in range(0, len(z), 8):
                 rows = slice(start, start + 8)
@@ -75,30 +83,26 @@ class SweepPreconditioner:
 def _has_modal_design(system: System) -> bool:
     """Whether the problem is near enough to one whose modes decouple."""
     coefficients = system.coefficients
-    observed = all(term.region.whole for term in system.observations)
-    mild = system.terminal_only and coefficients.capacity_contrast <= 10
+    mild = system.terminal_only and coefficients.capacity_contrast <= _MILD_CONTRAST
     uniform = coefficients.uniform_capacity is not None
-    return system.acts_everywhere and observed and coefficients.absorbing and (uniform or mild)
+    everywhere = system.acts_everywhere and system.observes_everywhere
+    return everywhere and coefficients.absorbing and (uniform or mild)
 
 
 class _CoarseCorrection:
     """(I + D Vᵀ W_V V)⁻¹ = I − D Vᵀ (W_V⁻¹ + V D Vᵀ)⁻¹ V, with the coarse model's Gramian W_V."""
 
     def __init__(self, system: System) -> None:
-        self.system, self.model = system, coarse_model(system)
-        basis = self.model.basis
-        self.observed = 1 if system.terminal_only else system.grid.K
-        self.images = [
-            (term.temporal[-self.observed :], term.mass.apply(basis))
-            for term in system.observations
-        ]
-        if not len(basis):
-            return
-        self.solve = self.model.solver()
-        if len(basis) < system.M.shape[0] and hardness(self.model) > 300 * len(basis):
+        self.system, self.projection = system, coarse_model(system, probe(system))
+        model, rank = self.projection.model, self.projection.rank
+        self.seen = np.s_[-1 if system.terminal_only else 0 :]
+        basis = self.projection.basis
+        self.images = [(t[self.seen], mass.apply(basis)) for t, mass in system.D.terms]
+        self.solve = exact_solver(model)
+        if rank < system.M.shape[0] and model.hardness() > _SUSPECT_ERROR * rank:
             noise = np.random.default_rng(system.comm.rank).standard_normal(system.shape)
             if (damping := excess(system.comm, self._preconditioned, system.D @ noise)) > 1:
-                self.solve = self.model.solver(damping=damping)
+                self.solve = exact_solver(damped(model, damping))
 
     def _preconditioned(self, residual: np.ndarray) -> np.ndarray:
         system = self.system
@@ -107,13 +111,11 @@ class _CoarseCorrection:
         return system.D.add_product(response, residual)
 
     def __call__(self, rows: np.ndarray) -> None:
-        if not len(self.model.basis):
-            return
-        g = np.zeros((self.system.grid.K, len(self.model.basis)))
-        g[-self.observed :] = self.model.coordinates(rows[-self.observed :])
+        g = np.zeros(self.projection.model.shape)
+        g[self.seen] = self.projection.coordinates(rows[self.seen])
         y = self.solve(g, np.zeros_like(g))[0]
         for temporal, spatial in self.images:
-            rows[-self.observed :] -= (temporal @ y) @ spatial
+            rows[self.seen] -= (temporal @ y) @ spatial
 
 
 class BlockDiagonalPreconditioner:
@@ -122,12 +124,15 @@ class BlockDiagonalPreconditioner:
     def __init__(self, system: System) -> None:
         self.sweeps = MatchedFactor(system, weights(system)[1]).sweeps
         self.P: KroneckerSum = system.P
-        self._mass = Pencil.of_mass(system.control.gram, system.dim, solves=30 * system.grid.K)  # type: ignore[arg-type]
-        self._inverse_steps = (system.regularization / system.grid.steps)[:, None]
+        gram = system.space.mass(system.space.cells, system.free)
+        self._mass = mass_inverse(gram, system.dim, costs.TYPICAL_SWEEPS * system.grid.K)
+        self._inverse_steps = (system.controls[0].stated.regularization / system.grid.steps)[
+            :, None
+        ]
 
     def __call__(self, residual: np.ndarray, out: np.ndarray) -> None:
         """Apply it to both blocks, each of shape (steps, dofs)."""
         out[0] = 0.0
         self.P.add_product(self.sweeps.backward(residual[0].copy()), out[0])
         self.sweeps.forward(out[0])
-        np.multiply(self._mass.solve(0.0, residual[1]), self._inverse_steps, out=out[1])
+        np.multiply(self._mass(residual[1]), self._inverse_steps, out=out[1])

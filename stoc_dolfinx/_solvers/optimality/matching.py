@@ -10,8 +10,9 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
+from stoc_dolfinx import _costs as costs
 from stoc_dolfinx._discretization.system import System
-from stoc_dolfinx._linalg.pencil import Sweeps
+from stoc_dolfinx._linalg.sweeps import Sweeps
 from stoc_dolfinx._parallel import total
 
 
@@ -32,9 +33,9 @@ class MatchedFactor:
         # A mean is good enough where the capacity varies.
         traces = total(system.comm, [system.M.diagonal.sum(), system.mass_diagonal.sum()])
         self.capacity = traces[0] / traces[1]
-        self.stiffness = system.regularization * self.capacity**2
+        self.stiffness = system.controls[0].stated.regularization * self.capacity**2
         observed = sum(
-            (term.temporal for term in system.observations if not term.final),
+            (term.hessian[0][0] for term in system.observations if not term.final),
             terminal_weight * sp.csr_array(([1.0], ([grid.K - 1], [grid.K - 1]))),
         )
         if not observed.count_nonzero():
@@ -67,7 +68,7 @@ class TerminalFilter:
 
     def __init__(self, system: System, factor: MatchedFactor, weight: float) -> None:
         self.system, grid = system, system.grid
-        top = max(30 * system.pencil.eigenvalue_scale(), 1 / grid.duration)
+        top = max(30 * system.pencil.eigenvalue_scale, 1 / grid.duration)
         sigma = np.append(0.0, np.geomspace(0.01 / grid.duration, top, 160))
         exact = 1 / (1 + weight * factor.terminal_response(sigma))
         varying = sigma[(exact > 1.5 * exact[0]) & (exact < exact[-1] / 1.5)]
@@ -82,13 +83,15 @@ class TerminalFilter:
             self.coefficients = np.linalg.lstsq(basis / scale, np.ones_like(sigma))[0] / scale
             if np.abs(basis @ self.coefficients - 1).max() < allowed:
                 break
+        solves = len(self.poles) * costs.TYPICAL_SWEEPS / 4
+        self._solver = system.pencil.choose(np.unique(self.poles).tolist(), solves, blocks=False)
 
     def __call__(self, load: np.ndarray) -> np.ndarray:
         """The filtered load."""
         passed = load[None]
         filtered = self.coefficients[0] * load
         for pole, coefficient in zip(self.poles.tolist(), self.coefficients[1:], strict=True):
-            passed = self.system.A.apply(self.system.pencil.solve(pole, passed))
+            passed = self.system.A.apply(self.system.pencil.solve(pole, passed, self._solver))
             filtered += coefficient * passed[0]
         return filtered
 
@@ -101,7 +104,7 @@ def weights(system: System) -> tuple[float, float]:
 
 def steady_terminal_weight(system: System) -> float:
     """The terminal weight for which G has constant diagonals, on equal steps."""
-    stiffness = system.regularization * system.coefficients.least_capacity**2
+    stiffness = system.controls[0].stated.regularization * system.coefficients.least_capacity**2
     rate_squared = weights(system)[0] / stiffness
     return stiffness * np.sqrt(rate_squared * (1 + rate_squared * system.grid.steps[-1] ** 2 / 12))
 

@@ -7,27 +7,86 @@ Duality gives λ‖u − u*‖² ≤ ‖r‖² in the norm of D⁻¹. So the met
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
+from stoc_dolfinx import _costs as costs
 from stoc_dolfinx._discretization.system import System
 from stoc_dolfinx._linalg.kronecker import nest
-from stoc_dolfinx._linalg.memory import available_bytes
 from stoc_dolfinx._linalg.separated import Separated
-from stoc_dolfinx._linalg.shifted import TIGHTEST
 from stoc_dolfinx._parallel import dot
-from stoc_dolfinx._solvers.preconditioners import BlockDiagonalPreconditioner, SweepPreconditioner
-from stoc_dolfinx._solvers.run import Iterate, Run
+from stoc_dolfinx._solvers.ksp import krylov
+from stoc_dolfinx._solvers.optimality.preconditioners import (
+    BlockDiagonalPreconditioner,
+    SweepPreconditioner,
+)
+from stoc_dolfinx._solvers.run import Result, Run
 
 _ROUND_OFF = 1e-14
-_REFINEMENTS = 4
+_REFINEMENTS = 5
+# The bound on the control's error has this much room below what `solve` promises.
+_ROOM = 10.0
 
 
-def iterate_of(system: System, y: np.ndarray, z: np.ndarray) -> Iterate:
-    """The iterate with the control that belongs to z."""
+def _result(
+    system: System, y: np.ndarray, z: np.ndarray, method: str, failure: str | None
+) -> Result:
     adjoint = Separated.full(z)
-    return Iterate(Separated.full(y), adjoint, system.recover_control(adjoint))
+    u = [control.recover(adjoint) for control in system.controls]
+    return Result(Separated.full(y), adjoint, u, method, failure)
+
+
+class _Refinement:
+    """Judges the true residual after each Krylov run, which round-off keeps above the recurrence's.
+
+    Args:
+        run: The settings.
+        method: Its name.
+        noise: The round-off in the adjoint equation's load, below which a control means nothing.
+
+    Attributes:
+        failure: Why the refinement ended without the solution, or None.
+    """
+
+    def __init__(self, run: Run, method: str, noise: float) -> None:
+        self.run, self.method, self.noise = run, method, noise
+        self.norms: list[float] = []
+        self.failure: str | None = None
+
+    def is_over(self, norm: float, size: float, change: float) -> bool:
+        """For the residual's norm, √λ‖u‖, and the last run's change of that."""
+        goal, earlier = self.run.accuracy * size, self.norms[-1:]
+        self.norms.append(norm)
+        if (
+            self.failure
+            or norm <= (_ROOM if earlier else 1) * goal
+            or max(norm, size) <= self.noise
+        ):
+            return True
+        # The residual has a floor, but a run that no longer changes the control has converged.
+        if earlier and norm <= _ROOM**3 * self.noise and change <= max(_ROOM * goal, self.noise):
+            return True
+        stalled = len(self.norms) > 2 and not norm < self.norms[-3] / 2
+        if stalled or len(self.norms) > _REFINEMENTS:
+            self.failure = self.run.gave_up(self.method, "round-off holds the true residual up")
+        return self.failure is not None
+
+    def target(self, size: float) -> float:
+        """The residual at which the next run stops."""
+        return max(self.run.accuracy * size, _ROUND_OFF * self.norms[-1])
+
+
+class _Relaxation:
+    """The tolerance of spatial solves, which loosens as the residual falls.
+
+    Their error enters in proportion to the residual (Simoncini and Szyld, 2003).
+    """
+
+    def __init__(self, system: System, run: Run) -> None:
+        self._share = 0.01 / np.sqrt(system.grid.K)
+        self.tolerance = self.tight = 0.01 * self._share * run.accuracy
+
+    def __call__(self, residual: float, target: float) -> None:
+        self.tolerance = min(self._share * target / residual, 1e-4)
 
 
 class ResidualScale:
@@ -38,14 +97,14 @@ class ResidualScale:
     """
 
     def __init__(self, system: System) -> None:
-        diagonals = np.array([term.temporal.diagonal() for term in system.observations])
-        if all(term.region.whole for term in system.observations):
+        diagonals = np.array([temporal.diagonal() for temporal, _ in system.D.terms])
+        if system.observes_everywhere:
             observed = diagonals.sum(axis=0)
         else:
             observed = np.where(diagonals > 0, diagonals, diagonals.max()).min(axis=0)
         observed[observed == 0] = observed.max()
         root = np.sqrt(system.mass_diagonal)
-        step = system.M.diagonal + system.grid.steps.max() / 2 * np.abs(system.A.diagonal)
+        step = system.M.diagonal + np.abs(system.A.diagonal) / system.grid.shifts.min()
         self.comm = system.comm
         self.in_time = np.array([observed**-0.5, np.full(len(observed), observed.min() ** 0.5)])
         self.in_space = np.array([1 / root, root / step])
@@ -76,8 +135,8 @@ class GMRES:
                 for row, weight in zip(system.reduced_blocks, weights, strict=True)
             ]
         )
-        vector_bytes = 16 * system.grid.K * system.M.shape[0]
-        self.restart = int(np.clip(available_bytes(system.comm) / (4 * vector_bytes), 4, 300))
+        self.relaxation = _Relaxation(system, run)
+        self.restart = costs.restart_length(system.pencil.sizes, 2 * system.shape[0])
         if self.preconditioner.is_optimal:
             # PETSc allocates many Krylov vectors at a time, which costs more than a few iterations.
             self.restart = min(self.restart, 4 if system.terminal_only else 10)
@@ -89,32 +148,31 @@ class GMRES:
         for block, result in enumerate(out[::-1]):
             np.multiply(residual[block], in_space[block], out=result)
             result *= in_time[block][:, None]
-        self.preconditioner(*out)
+        self.preconditioner(out[0], out[1], self.relaxation.tolerance)
 
-    def solve(self, g: Separated, h: Separated, x: np.ndarray) -> np.ndarray:
-        """Improve x = (y, z) in place, which should satisfy the state equation, and return it."""
+    def solve(self, g: Separated, h: Separated, x: np.ndarray) -> str | None:
+        """Improve x = (y, z) in place, which should satisfy the state equation.
+
+        Returns why it did not converge, or None.
+        """
         system, run, scale = self.system, self.run, self.scale
-        residual, floor, previous = np.empty_like(x), 0.0, np.inf
+        residual, change = np.empty_like(x), np.inf
+        refinement = _Refinement(run, "gmres", _ROUND_OFF * scale.norm(g.expand(residual[0])))
 
         def target(correction: np.ndarray) -> float:
-            z = x[1] + correction.reshape(x.shape)[1]
-            return max(run.accuracy * control_norm(system, z), floor)
+            return refinement.target(control_norm(system, x[1] + correction.reshape(x.shape)[1]))
 
-        for attempt in range(_REFINEMENTS + 1):
+        while True:
             g.expand(residual[0])
             h.expand(residual[1])
-            floor = floor or _ROUND_OFF * scale.norm(residual[0])
             subtract_product(system, x, residual)
             scale.apply(residual)
             norm = np.sqrt(dot(system.comm, residual, residual))
-            floor = max(floor, _ROUND_OFF * norm)
-            # Round-off may keep the true residual above the recurrence's. The bound has room.
-            if attempt and norm <= 10 * max(run.accuracy * control_norm(system, x[1]), floor):
-                return x
-            if attempt == _REFINEMENTS or norm > previous / 2:
-                break
-            previous = norm
-            correction, reason = run.krylov(
+            if refinement.is_over(norm, control_norm(system, x[1]), change):
+                return refinement.failure
+            correction, refinement.failure = krylov(
+                run,
+                "gmres",
                 "fgmres",
                 self.L,
                 self._precondition,
@@ -123,16 +181,10 @@ class GMRES:
                 first_check=run.accuracy,
                 restart=self.restart,
                 reorthogonalize=not self.preconditioner.is_optimal,
-                on_residual=_relaxation(system),
+                on_residual=self.relaxation,
             )
-            system.pencil.tolerance = TIGHTEST
             x += correction
-            if reason:
-                run.fail(reason)
-                return x
-        if not norm <= max(1e-5 * control_norm(system, x[1]), 1e3 * floor):
-            run.fail("round-off keeps the true residual from falling")
-        return x
+            change = control_norm(system, correction[1])
 
 
 def subtract_product(system: System, x: np.ndarray, out: np.ndarray) -> None:
@@ -148,7 +200,7 @@ def control_norm(system: System, z: np.ndarray) -> float:
     return np.sqrt(max(system.P.energy(z), 0.0))
 
 
-def solve_gmres(system: System, run: Run, guess: np.ndarray | None) -> Iterate:
+def solve_gmres(system: System, run: Run, guess: np.ndarray | None) -> Result:
     """Solve L (y, z) = (g, h) by GMRES, from the uncontrolled state or a guessed adjoint."""
     gmres = GMRES(system, run)
     with run.phase("solve"):
@@ -157,12 +209,12 @@ def solve_gmres(system: System, run: Run, guess: np.ndarray | None) -> Iterate:
         if guess is not None:
             x[1] = guess
             system.P.add_product(x[1], x[0])
-        system.pencil.tolerance = _tight_enough(system, run)
-        system.sweeps.forward(x[0])
-        return iterate_of(system, *gmres.solve(system.g, system.h, x))
+        system.sweeps.forward(x[0], gmres.relaxation.tight)
+        failure = gmres.solve(system.g, system.h, x)
+    return _result(system, x[0], x[1], "gmres", failure)
 
 
-def solve_schur(system: System, run: Run, guess: np.ndarray | None) -> Iterate:
+def solve_schur(system: System, run: Run, guess: np.ndarray | None) -> Result:
     """For terminal cost: z = B⁻ᵀ e_K p, where (I + D_KK W_KK) p = g_K − D_KK (B⁻¹h)_K.
 
     The Krylov vectors are spatial. Each carries W_KK p beside p, which the preconditioner has
@@ -173,24 +225,24 @@ def solve_schur(system: System, run: Run, guess: np.ndarray | None) -> Iterate:
     with run.phase("preconditioner"):
         correct = SweepPreconditioner(system).correct
     y, z = np.empty(system.shape), np.empty(system.shape)
+    relaxation = _Relaxation(system, run)
 
-    def respond(p: np.ndarray) -> np.ndarray:
+    def respond(p: np.ndarray, tolerance: float) -> np.ndarray:
         """Fill z from p, add its response to the loads in y, and return y_K."""
         z[:-1], z[-1] = 0.0, p
         if dot(system.comm, p, p):
-            system.P.add_product(system.sweeps.backward(z), y)
-        return system.sweeps.forward(y)[-1]
+            system.P.add_product(system.sweeps.backward(z, tolerance), y)
+        return system.sweeps.forward(y, tolerance)[-1]
 
     def observe(state: np.ndarray) -> np.ndarray:
-        terms = system.observations
-        return np.sum([term.weight * term.mass.apply(state[None])[0] for term in terms], axis=0)
+        return sum(t.diagonal()[-1] * mass.apply(state[None])[0] for t, mass in system.D.terms)
 
     def precondition(residual: np.ndarray, out: np.ndarray) -> None:
         p, response = out.reshape(2, -1)
         p[:] = residual[: len(p)] / weight
         correct(p[None])
         y[:] = 0.0
-        response[:] = respond(p)
+        response[:] = respond(p, relaxation.tolerance)
 
     def multiply(x: np.ndarray, out: np.ndarray) -> None:
         p, response = x.reshape(2, -1)
@@ -198,42 +250,35 @@ def solve_schur(system: System, run: Run, guess: np.ndarray | None) -> Iterate:
 
     def target(x: np.ndarray) -> float:
         p, response = x.reshape(2, -1)
-        return max(run.accuracy * max(known, np.sqrt(abs(dot(system.comm, p, response)))), floor)
+        return refinement.target(max(size, np.sqrt(abs(dot(system.comm, p, response)))))
 
     with run.phase("solve"):
-        g = system.g.row(-1)
+        g, change = system.g.row(-1), np.inf
         p = np.zeros_like(g) if guess is None else (system.B.T @ guess)[-1]
-        floor, previous = _ROUND_OFF * scale.norm(g[None]), np.inf
-        for attempt in range(_REFINEMENTS + 1):
-            system.pencil.tolerance = _tight_enough(system, run)
+        refinement = _Refinement(run, "schur", _ROUND_OFF * scale.norm(g[None]))
+        while True:
             system.h.expand(y)
-            residual = g - p - observe(respond(p))
-            norm, known = scale.norm(residual[None]), control_norm(system, z)
-            floor = max(floor, _ROUND_OFF * norm)
-            if run.failure or norm <= (10 if attempt else 1) * max(run.accuracy * known, floor):
-                break
-            if attempt == _REFINEMENTS or not norm < previous / 2:
-                if not norm <= max(1e-5 * known, 1e3 * floor):
-                    run.fail("round-off keeps the true residual from falling")
-                break
-            previous = norm
-            correction, reason = run.krylov(
+            residual = g - p - observe(respond(p, relaxation.tight))
+            size = control_norm(system, z)
+            if refinement.is_over(scale.norm(residual[None]), size, change):
+                return _result(system, y, z, "schur", refinement.failure)
+            correction, refinement.failure = krylov(
+                run,
+                "schur",
                 "fgmres",
                 multiply,
                 precondition,
                 np.array([weight * residual, 0 * residual]),
                 target,
                 first_check=run.accuracy,
-                restart=500,
-                on_residual=_relaxation(system),
+                restart=costs.restart_length(system.pencil.sizes, 2),
+                on_residual=relaxation,
             )
             p += correction[0]
-            if reason:
-                run.fail(reason)
-    return iterate_of(system, y, z)
+            change = np.sqrt(abs(dot(system.comm, *correction)))
 
 
-def solve_minres(system: System, run: Run, guess: np.ndarray | None) -> Iterate:
+def solve_minres(system: System, run: Run, guess: np.ndarray | None) -> Result:
     """Solve L (y, z) = (g, h) by MINRES.
 
     Its residual norm bounds the error of u, but at small λ that error can still move the state.
@@ -261,32 +306,18 @@ def solve_minres(system: System, run: Run, guess: np.ndarray | None) -> Iterate:
         for _ in range(_REFINEMENTS):
             residual = np.array([g, h])
             subtract_product(system, x, residual)
-            correction, reason = run.krylov(
-                "minres", L, precondition, residual, target, first_check=run.accuracy
+            start = control_norm(system, x[1])
+            correction, failure = krylov(
+                run, "minres", "minres", L, precondition, residual, target, first_check=run.accuracy
             )
             x += correction
             y = system.sweeps.forward(system.P.add_product(x[1], h.copy()))
-            drift = np.sqrt(max(system.D.energy(y - x[0]), 0.0))
-            allowed = max(np.sqrt(run.accuracy) / 10 * control_norm(system, x[1]), 1e4 * floor)
-            if reason or drift <= allowed:
+            drift, size = np.sqrt(max(system.D.energy(y - x[0]), 0.0)), control_norm(system, x[1])
+            allowed = max(np.sqrt(run.accuracy) / _ROOM * size, 1e4 * floor)
+            # The round-off of a guess that was far too large is not in the recurrence's residual.
+            if failure or (drift <= allowed and start <= max(_ROOM**3 * size, floor)):
                 break
-            accuracy *= allowed / drift / 10
+            accuracy *= min(allowed / drift / _ROOM, 1.0) if drift else 1.0
         else:
-            reason = "the simulated state stays away from the iterate"
-        if reason:
-            run.fail(reason)
-    return iterate_of(system, y, x[1])
-
-
-def _tight_enough(system: System, run: Run) -> float:
-    """The tolerance of iterative spatial solves in a sweep whose result is kept."""
-    return run.accuracy * 1e-4 / np.sqrt(system.grid.K)
-
-
-def _relaxation(system: System) -> Callable[[float, float], None]:
-    """Loosen the spatial solves as the residual falls: their error enters in proportion to it."""
-
-    def relax(residual: float, target: float) -> None:
-        system.pencil.tolerance = min(0.01 * target / residual / np.sqrt(system.grid.K), 1e-4)
-
-    return relax
+            failure = run.gave_up("minres", "the simulated state stays away from the iterate")
+    return _result(system, y, x[1], "minres", failure)

@@ -13,7 +13,7 @@ from stoc_dolfinx._linalg.kronecker import Blocks
 from stoc_dolfinx._linalg.options import configure
 from stoc_dolfinx._linalg.pencil import parallel_package
 from stoc_dolfinx._linalg.separated import Separated
-from stoc_dolfinx._solvers.run import Iterate, Run
+from stoc_dolfinx._solvers.run import Result, Run
 
 _BACKWARD_ERROR = 1e-11
 
@@ -93,33 +93,31 @@ class Factorization:
 
 def factor(system: System) -> Callable[[np.ndarray, np.ndarray], tuple[list[np.ndarray], float]]:
     """(g, h) ↦ `Factorization.solve`, on L, or on the 3×3 system where L would fill in."""
-    eliminate = system.P.is_sparse and not system.holds_control
+    eliminate = system.P.is_sparse and all(c.shape[0] == system.grid.K for c in system.controls)
     blocks = system.reduced_blocks if eliminate else system.kkt_blocks
     factorization = Factorization(system, assemble(blocks))
-    return lambda g, h: factorization.solve([g, h, np.zeros(system.control_shape)][: len(blocks)])
+    none = [np.zeros(control.shape) for control in system.controls] * (not eliminate)
+    return lambda g, h: factorization.solve([g, h, *none])
 
 
-def solve_direct(system: System, run: Run, guess: np.ndarray | None) -> Iterate:
+def solve_direct(system: System, run: Run, guess: np.ndarray | None) -> Result:
     """Solve the optimality system by a sparse factorization."""
     with run.phase("factorization"):
         solve = factor(system)
     with run.phase("solve"):
         parts, error = solve(system.g.expand(), system.h.expand())
     run.residuals.append(error)
-    if not error <= _BACKWARD_ERROR:
-        run.failure = f"the direct method left a backward error of {error:.1e}; try method='auto'"
+    failure = f"the direct method left a backward error of {error:.1e}; try method='auto'"
     y, z, *u = (Separated.full(part) for part in parts)
-    return Iterate(y, z, u[0] if u else system.recover_control(z))
+    u = u or [control.recover(z) for control in system.controls]
+    return Result(y, z, u, "direct", None if error <= _BACKWARD_ERROR else failure)
 
 
 def _balance(system: System) -> np.ndarray:
     """Factors for y, z and u that bring B and λM_u to one, and D and P to the same size."""
-    steps = system.grid.steps
-    step = system.M.diagonal + np.outer(steps / 2, np.abs(system.A.diagonal))
-    smooth = np.ones(system.shape) / np.sqrt(step)
+    step = sum(np.outer(abs(t.diagonal()), abs(x.diagonal)) for t, x in system.B.terms)
+    smooth = 1 / np.sqrt(step)
     observed, controlled = system.D.energy(smooth), system.P.energy(smooth)
     ratio = (controlled / observed) ** 0.25 if observed > 0 and controlled > 0 else 1.0
-    control = system.regularization * np.outer(system.durations, system.control.mass.diagonal)
-    return np.concatenate(
-        [(smooth * ratio).ravel(), (smooth / ratio).ravel(), control.ravel() ** -0.5]
-    )
+    metric = system.controls.metric
+    return np.concatenate([(smooth * ratio).ravel(), (smooth / ratio).ravel(), metric**-0.5])

@@ -1,0 +1,1 @@
+"""The convex quadratic programme of bounds, rates, totals and prices."""

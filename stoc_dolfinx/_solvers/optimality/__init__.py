@@ -1,0 +1,1 @@
+"""One linear-quadratic problem: by Krylov methods, directly, or on the reduced model."""

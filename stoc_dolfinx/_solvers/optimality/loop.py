@@ -1,0 +1,93 @@
+"""One linear-quadratic problem: which methods fit it, and which of them `"auto"` runs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from stoc_dolfinx import _costs as costs
+from stoc_dolfinx._discretization.system import System
+from stoc_dolfinx._errors import ProblemError
+from stoc_dolfinx._linalg.options import option
+from stoc_dolfinx._solvers.capacity import refusal
+from stoc_dolfinx._solvers.guess import Guess
+from stoc_dolfinx._solvers.model.exact import needs_riccati
+from stoc_dolfinx._solvers.model.growth import (
+    GrowingModel,
+    Refined,
+    choose_poles,
+    largest_rank,
+    tolerances,
+)
+from stoc_dolfinx._solvers.optimality.direct import solve_direct
+from stoc_dolfinx._solvers.optimality.krylov import solve_gmres, solve_minres, solve_schur
+from stoc_dolfinx._solvers.run import Result, Run
+
+METHODS = ("auto", "gmres", "minres", "schur", "direct", "lowrank")
+
+_FULL_RANK: dict[str, Callable[[System, Run, np.ndarray | None], Result]] = {
+    "gmres": solve_gmres,
+    "minres": solve_minres,
+    "schur": solve_schur,
+    "direct": solve_direct,
+}
+
+
+def misfit(method: str, reason: str) -> ProblemError:
+    """The error for a named method that cannot solve the problem."""
+    return ProblemError(f"method {method!r} does not fit this problem: {reason}. Use 'auto'")
+
+
+def solve_unconstrained(system: System, run: Run, method: str, guess: Guess | None) -> Result:
+    """Run a named method, or the low-rank one until it has cost as much as sweeps would."""
+    if method == "minres" and not system.acts_everywhere:
+        raise misfit(
+            method,
+            "its preconditioner needs a continuous DistributedControl on the whole domain that "
+            "switches at every step",
+        )
+    if method == "schur" and not system.terminal_only:
+        raise misfit(method, "it needs an objective of Terminal terms only")
+    if method in ("auto", "lowrank"):
+        full_rank = "schur" if system.terminal_only else "gmres"
+        must = method == "lowrank" or refusal(system.problem, full_rank)
+        if rank := largest_rank(system) if must else _rank_that_pays(system):
+            model = GrowingModel(system, run, guess and guess.spatial_factors(), rank)
+            result = factored_result(model.refine(system.g, system.h, tolerances(run)))
+            if must or not result.failure or run.remaining(1) <= 0:
+                return result
+            run.report("lowrank", "the rank grows, so a full-rank method takes over")
+        method = full_rank
+    adjoint = None if guess is None or method == "direct" else guess.adjoint()
+    return _FULL_RANK[method](system, run, adjoint)
+
+
+def factored_result(refined: Refined) -> Result:
+    """The solution of a model, on the mesh."""
+    projection = refined.projection
+    y, z = projection.lift(refined.y), projection.lift(refined.z)
+    u = [control.recover(z) for control in projection.system.controls]
+    return Result(y, z, u, "lowrank", refined.failure)
+
+
+def _rank_that_pays(system: System) -> int:
+    """The rank up to which the low-rank method beats sweeps, or 0 if it is not worth trying."""
+    # Options for the Krylov method show that the user expects one to run.
+    if option("ksp_type") is not None or not (system.g.is_low_rank and system.h.is_low_rank):
+        return 0
+    sizes, sweeps, poles = system.pencil.sizes, system.sweeps, choose_poles(system)
+    riccati = needs_riccati(system.A.symmetric, system.terminal_only, system.decouples)
+    inputs = system.controls.count
+
+    def seconds(rank: int) -> float:
+        rounds = costs.rounds(system.shape[0], rank, min(inputs, rank) if riccati else 0)
+        return sizes.basis(list(poles.values()), rank) + rounds
+
+    # Without a design by modes, the Krylov methods build a coarse model as well.
+    count = (
+        costs.TYPICAL_SWEEPS * (0.5 if system.terminal_only else 1) * (1 if system.decouples else 3)
+    )
+    budget = len(np.unique(system.grid.shifts)) * sweeps.solver.setup + count * sweeps.seconds
+    rank = costs.largest_within(seconds, budget, min(largest_rank(system), sizes.dofs // 2))
+    return rank if rank >= costs.TYPICAL_RANK / 4 + 2 * (system.g.rank + system.h.rank) else 0
