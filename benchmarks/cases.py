@@ -82,7 +82,7 @@ class Case:
 
 @dataclass(frozen=True)
 class Press:
-    """A steel platen of 300 × 200 × 50 mm, whose top layer of cells is to reach 450 K in 20 minutes.
+    """A steel platen of 300 × 200 × 50 mm, whose top cells are to reach 450 K in 20 minutes.
 
     It has (6n + 1)(4n + 1)(n + 1) nodes. `limits` is "none", "power" or "both": 3,200 W shared
     evenly among the heaters, and 465 K.

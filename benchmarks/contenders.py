@@ -31,7 +31,7 @@ COMM = MPI.COMM_WORLD
 
 
 def ours(method, problem):
-    # With bounds on a field, the contenders stop at 1e-4 in the control, which this rtol guarantees.
+    # With bounds on a field, the contenders stop at 1e-4 in the control, as this rtol does.
     is_boxed = isinstance(problem.control, stoc.DistributedControl) and problem.control.upper
     rtol = 1e-6 if is_boxed else 1e-8
     solution = stoc.solve(problem, method=method, rtol=rtol, progress=False)

@@ -21,6 +21,7 @@ from cases import Case, Press, Rod
 from matplotlib.figure import Figure
 
 MEMORY_CAP = 20 * 2**30
+PEER_SECONDS = 60
 COLUMNS = ["group", "case", "contender", "ranks", "seconds", "FS", "peak_gb", "iterations", "rank"]
 COLUMNS += ["newton_steps", "active_share", "unknowns", "cost", "method", "phases"]
 PLOTTED = ("press", "gmres", "auto", "peers")
@@ -31,11 +32,18 @@ def measure(contender, case, ranks=1):
     script = Path(__file__).with_name("contenders.py")
     launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
     kind = {"kind": type(case).__name__}
+    try:
+        return _measured(launcher, script, contender, asdict(case) | kind)
+    except subprocess.TimeoutExpired as late:
+        return {"seconds": late.timeout, "method": "stopped"}
+
+
+def _measured(launcher, script, contender, fields):
     finished = subprocess.run(
-        [*launcher, sys.executable, script, contender, json.dumps(asdict(case) | kind)],
+        [*launcher, sys.executable, script, contender, json.dumps(fields)],
         stdout=subprocess.PIPE,
         check=True,
-        timeout=1800,
+        timeout=PEER_SECONDS if contender in ("piqp", "ipopt") else 1800,
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (MEMORY_CAP, MEMORY_CAP)),
     )
     return json.loads(finished.stdout.splitlines()[-1])

@@ -185,7 +185,7 @@ def distance(solution, reference, field="control"):
 
 
 def press(n, K, term="terminal", hottest=465.0):
-    """A steel platen with eight heaters, in SI units: without limits, with power limits, with both."""
+    """A steel platen with eight heaters, in SI units, under no, power, and both limits."""
     mesh = dolfinx.mesh.create_box(COMM, [[0, 0, 0], [0.3, 0.2, 0.05]], [6 * n, 4 * n, n])
     widths, shapes = np.array([0.012, 0.03, 0.01]), []
     for i, j in np.ndindex(4, 2):

@@ -108,7 +108,7 @@ def control_limits(controls: Controls) -> ControlLimits:
 
 def total_of(control: ControlSpace) -> np.ndarray:
     """The bound on the sum of the curves in each interval."""
-    total = getattr(control.stated, "total", None)
+    total: Any = getattr(control.stated, "total", None)
     if isinstance(total, list | tuple) or np.ndim(total):
         raise ProblemError(f"total must be a number or a function of time, got {total!r:.60}")
     return curves("total", np.inf if total is None else total, 1, control.midpoints, np.inf)[:, 0]

@@ -24,7 +24,9 @@ class KroneckerSum:
     """Σ_i T_i ⊗ X_i, with sparse temporal T_i known to all ranks, and distributed spatial X_i."""
 
     def __init__(self, *terms: tuple[Any, SpatialOperator]) -> None:
-        self.terms = [(sp.csr_array(temporal), spatial) for temporal, spatial in terms]
+        self.terms: list[tuple[Any, Any]] = [
+            (sp.csr_array(temporal), spatial) for temporal, spatial in terms
+        ]
         temporal, spatial = self.terms[0]
         self.comm = spatial.comm
         self.range_shape = (temporal.shape[0], spatial.local_shape[0])

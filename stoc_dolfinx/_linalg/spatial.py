@@ -166,7 +166,7 @@ class ThinMatrix:
     def __init__(self, comm: MPI.Comm, columns: np.ndarray, transposed: bool = False) -> None:
         self.comm, self.columns, self.transposed = comm, columns, transposed
         count, length = columns.shape
-        order = np.s_[:: -1 if transposed else 1]
+        order = slice(None, None, -1 if transposed else 1)
         self.local_shape = (length, count if comm.rank == 0 else 0)[order]
         self.shape = (comm.allreduce(length), count)[order]
         self.batch = _batch(comm, self.shape)

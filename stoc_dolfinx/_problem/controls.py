@@ -114,7 +114,7 @@ def _check_curves(control: Actuators, count: int) -> None:
         if is_list and len(control.rate) != count:
             raise ProblemError(f"rate has {len(control.rate)} entries for {count} actuators")
         for rate in control.rate if is_list else [control.rate]:
-            if rate is not None and not (isinstance(rate, numbers.Real) and rate >= 0):
+            if rate is not None and not (isinstance(rate, numbers.Real) and float(rate) >= 0):
                 raise ProblemError(f"rate must be a non-negative number, got {rate!r}")
     if (names := control.names) is not None:
         if not isinstance(names, Iterable) or isinstance(names, str):

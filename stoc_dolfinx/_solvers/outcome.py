@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from stoc_dolfinx._discretization.control import ControlSpace
@@ -96,10 +98,12 @@ def _state_limit_series(bounds: StateLimits) -> list[Series]:
         if values.shape[0] < system.grid.K:
             values = Separated.product(np.ones((system.grid.K, 1)), values.expand())
         name, size = f"state_bound_{index}", system.space.size
-        levels = side.sign * values.in_space(lambda block, size=size: block[:, :size])
-        missing = values.in_space(lambda block, size=size: block[:, size:])
+        levels, missing = (
+            values.in_space(partial(np.take, indices=np.arange(size) + start, axis=1))
+            for start in (0, size)
+        )
         series += [
-            Series(name, V, times, levels, (side.name,)),
+            Series(name, V, times, side.sign * levels, (side.name,)),
             Series(f"{name}_off", V, times, missing),
         ]
     return series

@@ -1,4 +1,4 @@
-"""The preconditioner of Newton systems: their exact inverse, with the coarse model in place of B."""
+"""The preconditioner of Newton systems: their exact inverse on the coarse model."""
 
 from __future__ import annotations
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from stoc_dolfinx._parallel import largest
 
 # The state's singular values below this share only widen the boxes that screen the nodes.
 _SCREENING = 1e-4
-# A node this close to its bound, as a share of the state's range, gets rows like one that passes it.
+# A node this close to its bound, as a share of the state's range, gets rows as if it passed it.
 _NEAR = 1e-4
 
 
@@ -89,7 +89,7 @@ class Excess:
         return max(self.bounds.system.comm.allgather(place))[1]
 
     def hot_rows(self, neighbours: sp.csr_array) -> np.ndarray:
-        """The (step, node, sign) of rows at nodes that are closer to the bound than their neighbours.
+        """The (step, node, sign) of rows at nodes nearer the bound than their neighbours.
 
         Holding the bound moves the heat to other times. So such a node gets rows at all steps at
         which it is within the worst violation of its bound.
@@ -105,7 +105,7 @@ class Excess:
                     hot.append(nodes[peaks[nodes] >= highest])
                     peaks[nodes] = -np.inf
             nodes = np.unique(np.concatenate(hot))
-            values = self._y.in_space(lambda block, nodes=nodes: block[:, nodes]).expand()
+            values = self._y.in_space(partial(np.take, indices=nodes, axis=1)).expand()
             excess = sign * values - self.bounds.at_nodes(sign, nodes)
             steps, which = np.nonzero(excess > -self.worst - _NEAR * self.spread)
             found.append(np.column_stack([steps, nodes[which], np.full(len(steps), sign)]))
@@ -161,7 +161,7 @@ class WorkingSet:
         self.add(np.stack(np.meshgrid(*ranges), axis=-1).reshape(-1, 3).astype(int))
 
     def loads(self) -> Separated:
-        """The multipliers as a load on y_1 … y_K, with one sparse spatial factor per active node."""
+        """The multipliers as a load on y_1 … y_K, with a sparse spatial factor per node."""
         comm, active = self.system.comm, self.pressure > 0
         nodes, which = np.unique(self.nodes[active], return_inverse=True)
         temporal = np.zeros((self.system.grid.K, len(nodes)))

@@ -39,8 +39,8 @@ _ROUGH_ROWS = 0.01
 _FORCING = 0.03
 # The objective and the other limits make a row about this much stiffer than its compliance.
 _STIFFENING = 10.0
-# After so many steps in a row that are this short, the gap is too small for the way that is left, and
-# is raised by this factor.
+# After so many steps in a row that are this short, the gap is too small for the way that is left,
+# and is raised by this factor.
 _JAMMED_STEPS, _SHORT_STEP, _RETREAT = 3, 0.1, 100.0
 _LONG_STEP = 0.3
 
@@ -320,7 +320,7 @@ class _Newton:
         self.solve = rows.invert(self.weights)
 
     def towards(self, products: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-        """The changes of u, slacks and multipliers towards these products, and their longest length."""
+        """The changes of u and the pairs towards these products, and their longest length."""
         rows, pairs, primal, dual = self.rows, self.pairs, self.pairs.primal, self.pairs.dual
         shift = self.weights * (self.defect + pairs.on_rows(products / dual - primal, -1))
         tolerance = max(_FORCING * np.sqrt(pairs.gap), self.allowed / 3)

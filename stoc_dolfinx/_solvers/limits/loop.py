@@ -132,7 +132,7 @@ def _fastest_way(system: System) -> str:
 
 
 def _is_optimal(system: System, limits: ControlLimits, bounds: StateLimits, free: Result) -> bool:
-    """Whether the optimum without limits meets them, or has failed so that nothing else can help."""
+    """Whether the optimum without limits meets them, or has failed for good."""
     if free.failure:
         return True
     u = system.controls.join(part.expand() for part in free.u)

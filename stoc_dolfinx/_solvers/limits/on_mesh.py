@@ -1,4 +1,4 @@
-"""The cost on the whole mesh: gradients by sweeps, and Newton systems by Krylov or factorization."""
+"""The cost on the whole mesh: gradients by sweeps, and Newton systems solved or factored."""
 
 from __future__ import annotations
 

@@ -36,7 +36,8 @@ class ModelQuadratic:
             with rising rows.
     """
 
-    comm, is_exact = MPI.COMM_SELF, True
+    comm: MPI.Comm = MPI.COMM_SELF
+    is_exact = True
 
     def __init__(
         self,

@@ -55,9 +55,9 @@ def solve_in_rounds(
         final = replace(final, state=3 * run.accuracy, adjoint=(final.adjoint or 1) ** 0.5)
     tight = replace(final, adjoint=None) if model.state_first else final
     optimum = replace(start, u=programme.gather(start.u))
-    y = programme.state(model.projection, programme.limits.clip(optimum.u))
+    first = programme.state(model.projection, programme.limits.clip(optimum.u))
     excess, steps, is_rough = (
-        Excess(bounds, model.projection.lift(y)),
+        Excess(bounds, model.projection.lift(first)),
         0,
         not has_all_rows and (bool(bounds) or not model.is_whole),
     )
@@ -101,8 +101,8 @@ def solve_in_rounds(
             break
         is_rough = is_rough and wanted is rough
     else:
-        failure = f"the reduced model did not settle in {_MAX_ROUNDS} rounds; try method='gmres'"
-        refined = replace(refined, failure=failure)
+        cause = f"the reduced model did not settle in {_MAX_ROUNDS} rounds; try method='gmres'"
+        refined = replace(refined, failure=cause)
     failure = refined.failure or optimum.failure
     optimum = replace(
         programme.scatter(optimum), pressure=rows.pressure, steps=steps, failure=failure

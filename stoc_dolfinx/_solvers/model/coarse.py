@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 from mpi4py import MPI
 
@@ -58,7 +59,7 @@ def coarse_model(
     """
     sizes, K, sweep = system.pencil.sizes, system.grid.K, system.sweeps.seconds
     sweeps = costs.SWEEPS_PER_INTERIOR_STEP / 2 if penalized else 2 * small.model.hardness() ** 0.25
-    solver = system.pencil.choose(system.grid.shifts[:1], costs.TYPICAL_RANK, _BASIS_TOLERANCE)
+    solver = system.pencil.choose([system.grid.shifts[0]], costs.TYPICAL_RANK, _BASIS_TOLERANCE)
     inputs = system.controls.count
     diagonal = system.A.symmetric and not penalized
     riccati = needs_riccati(diagonal, system.terminal_only, system.decouples and not bounded)
@@ -121,7 +122,7 @@ def _krylov_space(system: System, size: int, penalized: bool) -> Subspace:
     kind = "thick" if in_volume and count >= size else "thin"
     regions = [(abs(t).sum(), x) for t, x in (system.D if backward else system.P).terms]
 
-    def through_region(vectors: np.ndarray) -> np.ndarray:
+    def through_region(vectors: np.ndarray) -> Any:
         return sum(weight * matrix.apply(vectors) for weight, matrix in regions)
 
     # The inputs with the most effect get the most levels.

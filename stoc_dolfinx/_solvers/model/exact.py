@@ -69,7 +69,7 @@ class Gramian:
             if terms[0][1].ndim == 2:
                 gramian += sum((a.T @ b) * (x.T @ w) for a, x in terms for b, w in terms)
             else:
-                reached = sum(a[:, None] * shapes for a, shapes in terms).reshape(-1, rank)
+                reached = np.sum([a[:, None] * x for a, x in terms], axis=0).reshape(-1, rank)
                 gramian += reached.T @ reached
         self.observed = sum(temporal.diagonal()[-1] * mass for temporal, mass in model.D)
         self.factors = scipy.linalg.lu_factor(np.eye(rank) + self.observed @ gramian)
@@ -93,7 +93,7 @@ def _by_gramian(model: Model) -> Solver:
 def _by_modes(model: Model) -> Solver:
     """For a system whose modes decouple: one banded solve per mode, on (y_1, z_1, y_2, …)."""
     ((spread, shapes),), weights = model.inputs[0].terms, model.inputs[0].weights
-    D = sum(temporal * mass[0, 0] for temporal, mass in model.D)
+    D: Any = sum(temporal * mass[0, 0] for temporal, mass in model.D)
     P = (shapes[:, 0] @ shapes[:, 0]) * spread @ sp.diags_array(1 / weights) @ spread.T
     # With y scaled up by this factor and z down, D and P are of one size.
     scale = (P.diagonal().sum() / D.diagonal().sum()) ** 0.25

@@ -46,7 +46,7 @@ _NEGLIGIBLE = 1e-8
 
 @dataclass(frozen=True)
 class Tolerances:
-    """Relative errors, in L² over space and time. Without one for the adjoint, it is not looked at."""
+    """Relative errors in L². Without one for the adjoint, it is not looked at."""
 
     control: float
     state: float
@@ -187,7 +187,7 @@ class GrowingModel:
         z: np.ndarray,
         fixed: FixedControl | None,
     ) -> list[tuple[np.ndarray, np.ndarray]]:
-        """The sizes and directions of g − D y − Bᵀz and of h − B y + P z, by the plain operators."""
+        """The sizes and directions of g − D y − Bᵀz and h − B y + P z, by the plain operators."""
         system, model, found = self.system, self.projection.model, []
         of_adjoint = [(-t, x, y) for t, x in system.D.terms] + [
             (-t, x, z) for t, x in system.B.T.terms

@@ -31,11 +31,11 @@ class Input:
         """That of v."""
         return len(self.weights), self.terms[0][1].shape[-2]
 
-    def loads(self, v: np.ndarray) -> np.ndarray:
+    def loads(self, v: np.ndarray) -> Any:
         """M̃ v."""
         return sum(temporal @ _times(v, shapes) for temporal, shapes in self.terms)
 
-    def pull(self, z: np.ndarray) -> np.ndarray:
+    def pull(self, z: np.ndarray) -> Any:
         """M̃ᵀ z."""
         return sum(_times(t.T @ z, shapes.swapaxes(-1, -2)) for t, shapes in self.terms)
 

@@ -114,11 +114,11 @@ class Stages:
     def _maps(self, rows: slice, drives: Any, order: np.ndarray, weights: Vectors) -> _Maps:
         dynamics, r, count = self.dynamics, self.rank, self.dynamics.per_step
         length = rows.stop - rows.start
-        loads = [
+        parts: list[Any] = [
             sum(window[:, None, :, None] * _by_mode(shapes) for window, shapes in terms)
             for terms in drives
         ]
-        loads = np.concatenate([part.reshape(length, r, -1) for part in loads], axis=2)[:, :, order]
+        loads = np.concatenate([part.reshape(length, r, -1) for part in parts], axis=2)[:, :, order]
         free = np.empty((length + 1, *dynamics.identity.shape))
         forced = np.zeros((length + 1, r, len(order)))
         free[0] = dynamics.identity
@@ -268,7 +268,7 @@ class Stages:
             factors.append((L, G))
         return lambda c, loads: self._solve(factors[::-1], c, loads)
 
-    def _by_stage(self, matrix: sp.coo_array) -> list[tuple[np.ndarray, ...]]:
+    def _by_stage(self, matrix: sp.coo_array) -> list[tuple[Any, Any, Any]]:
         """The entries, each placed in the stage where the later of its two controls begins."""
         begins = np.empty(self.size, dtype=int)
         for b, stage in enumerate(self.stages):

@@ -7,6 +7,8 @@ Duality gives λ‖u − u*‖² ≤ ‖r‖² in the norm of D⁻¹. So the met
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from stoc_dolfinx import _costs as costs
@@ -234,7 +236,7 @@ def solve_schur(system: System, run: Run, guess: np.ndarray | None) -> Result:
             system.P.add_product(system.sweeps.backward(z, tolerance), y)
         return system.sweeps.forward(y, tolerance)[-1]
 
-    def observe(state: np.ndarray) -> np.ndarray:
+    def observe(state: np.ndarray) -> Any:
         return sum(t.diagonal()[-1] * mass.apply(state[None])[0] for t, mass in system.D.terms)
 
     def precondition(residual: np.ndarray, out: np.ndarray) -> None:
