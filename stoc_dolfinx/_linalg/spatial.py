@@ -167,8 +167,8 @@ class ThinMatrix:
         self.comm, self.columns, self.transposed = comm, columns, transposed
         count, length = columns.shape
         order = slice(None, None, -1 if transposed else 1)
-        self.local_shape = (length, count if comm.rank == 0 else 0)[order]
-        self.shape = (comm.allreduce(length), count)[order]
+        self.local_shape: Any = (length, count if comm.rank == 0 else 0)[order]
+        self.shape: Any = (comm.allreduce(length), count)[order]
         self.batch = _batch(comm, self.shape)
 
     @cached_property
