@@ -4,7 +4,7 @@ channels:
   - conda-forge
 dependencies:
   - python>=3.11
-  - fenics-dolfinx>=0.10
+  - fenics-dolfinx>=0.9
   - petsc=*=real*
   - petsc4py
   - slepc4py
@@ -12,7 +12,9 @@ dependencies:
   - h5py
   - matplotlib-base
   - meshio>=5.3,<6
+  - netcdf4
   - pillow
+  - piqp
   - psutil
   - pytest
   - pyvista

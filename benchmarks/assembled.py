@@ -66,6 +66,8 @@ def _piqp(H, c, E, e, lower, upper):
     import piqp
 
     solver = piqp.SparseSolver()
+    # Its default tolerances are absolute, and stop 60% above the optimum where λ is small.
+    solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = 1e-12
     solver.setup(H, c, E, e, x_l=lower, x_u=upper)
     if (status := solver.solve()) != piqp.PIQP_SOLVED:
         raise RuntimeError(f"PIQP ended with {status}")

@@ -15,7 +15,7 @@ RUN PIP_NO_CACHE_DIR=1 scripts/setup \
     && install -d -m 1777 results
 
 # Caches go to /tmp, so that `--user` can be anyone.
-ENV HOME=/tmp XDG_CACHE_HOME=/tmp/.cache
+ENV HOME=/tmp XDG_CACHE_HOME=/tmp/.cache PATH=/stoc/.venv/bin:$PATH
 USER stoc
 ENTRYPOINT ["/stoc/scripts/run"]
 CMD ["mpirun", "-n", "4", "python", "demos/heat2d.py"]

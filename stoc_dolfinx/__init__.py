@@ -8,9 +8,11 @@ from stoc_dolfinx._errors import ConvergenceError, ProblemError
 from stoc_dolfinx._meshes.read import read_mesh
 from stoc_dolfinx._problem.control_problem import ControlProblem, StateBounds
 from stoc_dolfinx._problem.controls import Actuators, BoundaryControl, DistributedControl
-from stoc_dolfinx._problem.data import TimeCoordinate
+from stoc_dolfinx._problem.data import Pointwise
 from stoc_dolfinx._problem.equation import Dirichlet, HeatEquation, Neumann, Robin
 from stoc_dolfinx._problem.objective import Terminal, Tracking
+from stoc_dolfinx._problem.symbols import TimeCoordinate
+from stoc_dolfinx._problem.table import Table
 from stoc_dolfinx._results.solution import Solution, load
 from stoc_dolfinx._solvers.operators import operators
 from stoc_dolfinx._solvers.solve import simulate, solve
@@ -26,10 +28,12 @@ __all__ = [
     "DistributedControl",
     "HeatEquation",
     "Neumann",
+    "Pointwise",
     "ProblemError",
     "Robin",
     "Solution",
     "StateBounds",
+    "Table",
     "Terminal",
     "TimeCoordinate",
     "Tracking",

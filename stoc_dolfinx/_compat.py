@@ -1,8 +1,13 @@
-"""The differences between DOLFINx 0.10 and 0.11."""
+"""The differences between DOLFINx 0.9, 0.10 and 0.11, and between their PETSc versions."""
 
+import inspect
 from typing import Any
 
 import numpy as np
+from dolfinx import mesh as meshes
+from petsc4py import PETSc
+
+_KNOWS_BRANCHES = "max_facet_to_cell_links" in inspect.signature(meshes.create_mesh).parameters
 
 
 def cell_nodes(mesh: Any) -> np.ndarray:
@@ -15,3 +20,34 @@ def coordinate_element(mesh: Any) -> Any:
     """The element that maps the reference cell to each cell."""
     geometry = mesh.geometry
     return geometry.cmaps[0] if hasattr(geometry, "cmaps") else geometry.cmap
+
+
+def interpolation_points(V: Any) -> np.ndarray:
+    """The nodes of a space's element, on the reference cell."""
+    points = V.element.interpolation_points
+    return points() if callable(points) else points
+
+
+def create_mesh(comm: Any, cells: np.ndarray, points: np.ndarray, domain: Any, links: int) -> Any:
+    """A distributed mesh, in which at most `links` cells meet at a facet."""
+    extra: dict[str, Any] = {}
+    if links > 2 and _KNOWS_BRANCHES:
+        extra["max_facet_to_cell_links"] = links
+    elif links > 2 and comm.size > 1:
+        extra["partitioner"] = _all_on_first_rank
+    return meshes.create_mesh(comm, cells=cells, x=points, e=domain, **extra)
+
+
+def _all_on_first_rank(_comm: Any, _parts: int, types: Any, cells: Any) -> Any:
+    """DOLFINx 0.9 would cut a branched mesh apart where its junctions lie on two ranks."""
+    from dolfinx import cpp, graph
+
+    count = len(cells[0]) // cpp.mesh.cell_num_vertices(types[0])
+    ranks = graph.adjacencylist(np.zeros((count, 1), dtype=np.int32))
+    return getattr(ranks, "_cpp_object", ranks)
+
+
+def option_was_read(name: str) -> bool:
+    """Whether PETSc has read an option. Before version 3.23 it does not tell, so assume it has."""
+    database = PETSc.Options()
+    return not hasattr(database, "used") or database.used(name)

@@ -38,6 +38,8 @@ LONGEST_STAGE = 24  # condensing grows like the cube of a stage's steps
 RICCATI_PASSES = 10  # over a stage's matrix, in a solve with its factors
 VECTORS_PER_ROUND = 15
 TYPICAL_SWEEPS = 20  # in a Krylov solve with a good preconditioner
+COARSE_MODEL_LOSS = 3  # how much longer that takes with a coarse model, and no design by modes
+LEAST_RANK = 50  # that even smooth data need
 TYPICAL_NEWTON_STEPS = 8
 ACTIVE_SET_CONDITION = 2e5  # from there on, the active set method takes many short steps
 SWEEPS_PER_INTERIOR_STEP = 400  # two Krylov solves under stiff barrier weights
@@ -167,6 +169,11 @@ def largest_within(seconds: Callable[[int], float], budget: float, limit: int) -
     while size and seconds(size) > budget:
         size = int(0.95 * size)
     return size
+
+
+def krylov_sweeps(terminal_only: bool, decouples: bool) -> float:
+    """The sweeps that a full-rank solve is worth. A terminal cost takes half the iterations."""
+    return TYPICAL_SWEEPS / (1 + terminal_only) * (1 if decouples else COARSE_MODEL_LOSS)
 
 
 def restart_length(sizes: Sizes, rows: int) -> int:

@@ -3,7 +3,7 @@
 import re
 
 _REMEDY = (
-    "Install a real-valued DOLFINx 0.10 or newer with petsc4py: "
+    "Install a real-valued DOLFINx 0.9 or newer with petsc4py: "
     "`conda install -c conda-forge fenics-dolfinx 'petsc=*=real*'`, the dolfinx/dolfinx image, "
     "or, on Linux x86-64 with Python 3.12 or newer, this package's `stack` extra "
     "(`pip install '.[stack]'` in a clone)."
@@ -21,7 +21,7 @@ def _check_stack() -> None:
         raise ImportError(f"stoc_dolfinx needs DOLFINx and PETSc ({error}). {_REMEDY}") from error
 
     version = tuple(int(part) for part in re.findall(r"\d+", dolfinx.__version__)[:2])
-    if version < (0, 10):
+    if version < (0, 9):
         raise ImportError(f"DOLFINx {dolfinx.__version__} is too old for stoc_dolfinx. {_REMEDY}")
     if np.dtype(PETSc.ScalarType) != np.float64:
         raise ImportError(

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.polynomial import Polynomial
 
 
@@ -43,6 +44,19 @@ class Scheme:
         if self.continuous:
             return lagrange((0.0, *self.nodes), fractions, derivative)
         return np.pad(lagrange(self.nodes, fractions, derivative), ((0, 0), (1, 0)))
+
+    def sampling(self, K: int, steps: np.ndarray, fractions: np.ndarray) -> sp.csr_array:
+        """The matrix from y_0 and the unknowns of K steps to the state at fractions of steps."""
+        return self._placed(self.trial(fractions), steps, K * len(self.nodes) + 1)
+
+    def test_sampling(self, K: int, steps: np.ndarray, fractions: np.ndarray) -> sp.csr_array:
+        """The same for a combination of test functions, such as the adjoint."""
+        return self._placed(self.test(fractions), steps, K * len(self.nodes))
+
+    def _placed(self, values: np.ndarray, steps: np.ndarray, width: int) -> sp.csr_array:
+        rows, columns = np.nonzero(values)
+        indices = (rows, len(self.nodes) * steps[rows] + columns)
+        return sp.csr_array((values[rows, columns], indices), shape=(len(steps), width))
 
     @cached_property
     def matrices(self) -> tuple[np.ndarray, np.ndarray]:

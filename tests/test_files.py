@@ -1,12 +1,11 @@
 """Written, saved and drawn solutions, read back."""
 
+import resource
 from pathlib import Path
-from xml.etree import ElementTree
 
 from mpi4py import MPI
 
 import dolfinx
-import h5py
 import numpy as np
 import pytest
 import pyvista
@@ -18,7 +17,7 @@ from PIL import Image
 from problems import COMM, base, bump, integral, owned, paper_1d, side, square
 
 import stoc_dolfinx as stoc
-from stoc_dolfinx._results import panels, storage
+from stoc_dolfinx._results import panels
 from stoc_dolfinx._results.plotting import _raster
 
 FIXTURE = Path(__file__).parent / "data" / "format_1.stoc"
@@ -62,18 +61,41 @@ def test_fields_between_the_time_nodes():
         solution.state(1.1)
 
 
-def test_xdmf_holds_the_fields(folder):
+@pytest.mark.parametrize("name", ["heat", "run 12:30/lam_0.001 at 12:30"])
+def test_vtk_reads_the_xdmf(name, folder):
     solution = KINDS["full"]()
-    path = solution.write(folder / "new" / "heat")
-    assert path.name == "heat.xdmf"
-    grids = [grid for grid in ElementTree.parse(path).iter("Grid") if grid.find("Time") is not None]
-    assert len(grids) == 15
-    with h5py.File(path.with_suffix(".h5"), "r", locking=False) as file:
-        points = file["Mesh/mesh/geometry"][:]
-        for grid in grids:
-            field = getattr(solution, grid.find("Attribute").get("Name"))
-            values = file[grid.find("Attribute/DataItem").text.split(":")[1]][:]
-            assert_holds(field(float(grid.find("Time").get("Value"))), points, values)
+    path = solution.write(folder / "new" / name)
+    assert path == folder / "new" / f"{name}.xdmf"
+    reader = pyvista.get_reader(path)
+    reader.set_active_time_value(0.5)
+    grids = {key: grid for grid in reader.read() for key in grid.array_names}
+    for field in ("state", "adjoint", "control"):
+        assert_holds(getattr(solution, field)(0.5), grids[field].points, grids[field][field])
+    assert integral(stoc.read_mesh(path, COMM).mesh, 1) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("name", ["a.xdmf", "a.b.pvd", "a.csv", "a.png", "a.stoc"])
+def test_a_full_disk_spares_the_earlier_result(name, folder):
+    solution, path = KINDS["actuators"](), folder / name
+    write = {".png": solution.plot, ".stoc": solution.save}.get(path.suffix, solution.write)
+    write(path)
+    path.chmod(0o640)
+    write(path)
+    assert path.stat().st_mode & 0o777 == 0o640
+
+    def files():
+        COMM.Barrier()
+        return {file: file.read_bytes() for file in folder.rglob("*") if file.is_file()}
+
+    before, limits = files(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    assert len(list(folder.glob("*.pvd.*"))) == name.endswith("pvd")
+    resource.setrlimit(resource.RLIMIT_FSIZE, (max(map(len, before.values())) // 2, limits[1]))
+    try:
+        with pytest.raises(OSError, match="path: cannot write"):
+            write(path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert files() == before
 
 
 def test_degree_2_is_written_as_pvd(folder):
@@ -145,20 +167,12 @@ def test_bad_files_are_refused(spoil, message, folder):
         stoc.load(folder / "bad.stoc", COMM)
 
 
-def test_a_failed_save_leaves_the_earlier_file(folder, monkeypatch):
+def test_a_saved_solution_is_not_taken_for_the_data_of_an_xdmf(folder):
     solution = KINDS["full"]()
     before = solution.save(folder / "heat.h5").read_bytes()
     with pytest.raises(stoc.ProblemError, match="holds a saved solution"):
         solution.write(folder / "heat")
-
-    def full_disk(*_):
-        raise OSError("No space left on device")
-
-    monkeypatch.setattr(storage, "_put", full_disk)
-    with pytest.raises(OSError, match=r"cannot write .*heat.h5.*No space"):
-        solution.save(folder / "heat.h5")
-    COMM.Barrier()
-    assert {path.name: path.read_bytes() for path in folder.iterdir()} == {"heat.h5": before}
+    assert (folder / "heat.h5").read_bytes() == before
 
 
 @pytest.mark.parametrize("action", ["write", "plot", "save"])

@@ -43,9 +43,12 @@ def test_solves_leave_nothing_behind(folder):
         for method in ("gmres", "minres", "schur", "lowrank", "direct"):
             stoc.solve(base(3, 2), method=method)
         stoc.solve(base(3, 2, control=bounded))
+        with pytest.raises(stoc.ProblemError, match="does not fit"):
+            stoc.solve(base(3, 2, control=bounded), method="minres")
         # A DOLFINx mesh is in a reference cycle, and holds communicators until it is collected.
         objects = live_petsc_objects(folder)
         gc.collect()
+        PETSc.garbage_cleanup(COMM)
         return objects, next_communicator()
 
     leftovers()

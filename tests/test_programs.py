@@ -136,7 +136,7 @@ def test_the_benchmarks_forward_solve_is_the_same_simulation(tmp_path):
     ("spoil", "message"),
     [
         ("sys.modules['dolfinx'] = None", "needs DOLFINx"),
-        ("import dolfinx; dolfinx.__version__ = '0.9.0'", "0.9.0 is too old"),
+        ("import dolfinx; dolfinx.__version__ = '0.8.0'", "0.8.0 is too old"),
         ("import dolfinx, petsc4py.PETSc as P; P.ScalarType = complex", "has complex128"),
     ],
     ids=["missing", "old", "complex"],

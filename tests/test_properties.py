@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx.mesh import CellType
-from problems import COMM, distance, side
+from problems import COMM, distance, integral, side
 
 import stoc_dolfinx as stoc
 from stoc_dolfinx._linalg.compression import compress
@@ -160,3 +160,38 @@ def test_a_ufl_target_is_used_under_quadrature():
     equation, control = stoc.HeatEquation(mesh), stoc.DistributedControl(1)
     problem = stoc.ControlProblem(equation, control, stoc.Tracking(target), [0, 1])
     assert stoc.simulate(problem).cost == pytest.approx(1 / 30, rel=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.sampled
+def test_neither_an_offset_nor_the_units_change_the_answer(seed):
+    random = np.random.default_rng(seed)
+    lam, method = 10 ** random.uniform(-8, -1), ("auto", "gmres", "direct", "lowrank")[seed % 4]
+
+    def solved(offset=0.0, kelvin=1.0, metre=1.0, second=1.0):
+        mesh = dolfinx.mesh.create_rectangle(COMM, [[0, 0], [metre, metre]], [5, 4])
+        x = ufl.SpatialCoordinate(mesh) / dolfinx.fem.Constant(mesh, metre)
+        level, degree = (dolfinx.fem.Constant(mesh, value) for value in (offset, kelvin))
+        film, weight = metre / second, (kelvin * metre) ** -2
+        walls = [stoc.Robin(film, film * offset), stoc.Dirichlet(offset, on=lambda x: x[0] == 0)]
+        equation = stoc.HeatEquation(
+            mesh, diffusion=metre**2 / second, initial=offset, boundary=walls
+        )
+        target = level + degree * ufl.tanh(8 * (x[0] - 0.4))
+        terms = [
+            stoc.Terminal(target, weight=weight),
+            stoc.Tracking(target, weight=weight / second),
+        ]
+        upper = 30 * kelvin / second if seed % 3 == 0 and method != "lowrank" else None
+        control = stoc.DistributedControl(lam * weight * second, upper=upper)
+        times = np.linspace(0, second, 7)
+        solution = stoc.solve(
+            stoc.ControlProblem(equation, control, terms[seed % 2], times), method=method
+        )
+        u = solution.control(second)
+        return solution.cost, integral(mesh, u**2) * weight * second**2
+
+    cost, square = solved()
+    for changed in (solved(293.0), solved(293.0, *10 ** random.uniform(-2, 3, 3))):
+        assert changed[0] == pytest.approx(cost, rel=1e-6)
+        assert changed[1] == pytest.approx(square, rel=2e-4)

@@ -14,7 +14,8 @@ import numpy as np
 import scipy.optimize
 import ufl
 from dolfinx import fem, la
-from dolfinx.fem.petsc import LinearProblem
+from dolfinx.fem.petsc import assemble_matrix
+from petsc4py import PETSc
 
 import stoc_dolfinx as stoc
 
@@ -51,14 +52,11 @@ def errors(solution):
 
     rich = fem.functionspace(mesh, ("Lagrange", 3))
     v, w, representer = ufl.TrialFunction(rich), ufl.TestFunction(rich), fem.Function(rich)
-    riesz = LinearProblem(
-        a(v, w),
-        (rate - rate_h) * w * dx,
-        u=representer,
-        petsc_options_prefix="riesz_",
-        petsc_options={"ksp_type": "preonly", "pc_type": "lu"},
-    )
-    riesz.solve()
+    matrix, riesz = assemble_matrix(fem.form(a(v, w))), PETSc.KSP().create(mesh.comm)
+    matrix.assemble()
+    riesz.setOperators(matrix)
+    riesz.setType("preonly")
+    riesz.getPC().setType("lu")
     load = fem.form((rate - rate_h) * w * dx)
     forms = fem.form(
         [
@@ -78,7 +76,7 @@ def errors(solution):
             y_h.x.array[:] = solution.state(float(t.value)).x.array
             rhs = fem.assemble_vector(load)
             rhs.scatter_reverse(la.InsertMode.add)
-            riesz.solver.solve(rhs.petsc_vec, representer.x.petsc_vec)
+            riesz.solve(rhs.petsc_vec, representer.x.petsc_vec)
             representer.x.scatter_forward()
             squares += (
                 weight * (end - start) / 2 * np.array([fem.assemble_scalar(f) for f in forms])

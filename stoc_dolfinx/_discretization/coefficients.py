@@ -12,7 +12,9 @@ import ufl
 from dolfinx import fem
 
 from stoc_dolfinx._compat import cell_nodes
-from stoc_dolfinx._discretization.space import Space, as_function
+from stoc_dolfinx._discretization.points import Evaluated, as_functions
+from stoc_dolfinx._discretization.resolution import warn_if_unresolved
+from stoc_dolfinx._discretization.space import Space, compiled
 from stoc_dolfinx._errors import ProblemError
 from stoc_dolfinx._parallel import anywhere, largest, shared_errors
 from stoc_dolfinx._problem.data import Datum
@@ -34,8 +36,8 @@ class Coefficients:
         definite: Whether it is also positive semi-definite.
     """
 
-    def __init__(self, equation: HeatEquation, space: Space) -> None:
-        self.space = space
+    def __init__(self, equation: HeatEquation, space: Space, start: float) -> None:
+        self.space, self._start = space, start
         self._cell_count = len(space.cells.entities)
         gdim = space.mesh.geometry.dim
 
@@ -99,23 +101,20 @@ class Coefficients:
     def _pieces(
         self, region: Region, datum: Datum, shapes: list[tuple[int, ...]], cover: bool
     ) -> Pieces:
-        return [
-            (part, self._expression(part, value, shapes))
-            for part, value in region.pieces(datum, cover=cover)
-            if cover or not value.is_zero
-        ]
+        pieces: Pieces = []
+        for part, value in region.pieces(datum, cover=cover):
+            if value.kind == "callable":
+                pieces += self._evaluated(part, value, shapes)
+            elif cover or not value.is_zero:
+                pieces.append((part, self._expression(value, shapes)))
+        return pieces
 
-    def _expression(self, region: Region, datum: Datum, shapes: list[tuple[int, ...]]) -> Any:
-        space = self.space
-        if datum.kind == "callable":
-            return self._interpolant(region, datum, shapes)
-        if datum.kind == "ufl":
-            expression = datum.value
-        else:
-            value = datum.value
+    def _expression(self, datum: Datum, shapes: list[tuple[int, ...]]) -> Any:
+        expression = value = datum.value
+        if datum.kind != "ufl":
             if shapes[0] and value.ndim < 2:
                 value = _without_padding(np.atleast_1d(value), shapes[0][0])
-            expression = fem.Constant(space.mesh, value)
+            expression = fem.Constant(self.space.mesh, value)
         if expression.ufl_shape not in shapes:
             expected = " or ".join(str(shape) for shape in shapes)
             raise ProblemError(
@@ -123,21 +122,33 @@ class Coefficients:
             )
         return expression
 
-    def _interpolant(self, region: Region, datum: Datum, shapes: list[tuple[int, ...]]) -> Any:
-        space, nodes = self.space, self.space.nodes(region)
-        values, shape = np.empty((0, 0)), None
+    def _evaluated(self, region: Region, datum: Datum, shapes: list[tuple[int, ...]]) -> Pieces:
+        space, nodes, shape = self.space, self.space.nodes(region), None
         with shared_errors(space.comm):
             if len(nodes):
-                values, shape = _components(datum, space.points[:, nodes], shapes)
+                shape = _components(datum, space.points[:, nodes], self._start, shapes)[1]
         found = {shape for shape in space.comm.allgather(shape) if shape is not None} or {shapes[0]}
         if len(found) > 1:
             raise ProblemError(f"{datum.name} has different shapes on different ranks: {found}")
         shape = found.pop()
-        values = space.embed(values.reshape(int(np.prod(shape)), len(nodes)), nodes)
-        if not shape:
-            return as_function(space.V, values[0])
-        V = fem.functionspace(space.mesh, ("Lagrange", space.degree, shape))
-        return as_function(V, values.T.ravel())
+
+        def evaluate(x: np.ndarray, t: float | None) -> np.ndarray:
+            return _components(datum, x, t, [shape])[0]
+
+        def resistance(x: np.ndarray, t: float | None) -> np.ndarray:
+            return 1 / np.maximum(np.abs(evaluate(x, t)), np.finfo(float).tiny ** 0.5)
+
+        options = {"moving": datum.depends_on_time, "pointwise": datum.pointwise}
+        functions = as_functions(space, region, evaluate, shape, **options)
+        with shared_errors(space.comm):
+            for _, function in functions:
+                function.update(self._start)
+        if not datum.pointwise and datum.of_time is None:
+            # A thin insulating layer hardly counts in the integral of the diffusion itself.
+            is_layered = datum.name.startswith("diffusion") and not shape
+            checked = [evaluate, resistance][: 1 + is_layered]
+            warn_if_unresolved(space, region, datum.name, checked, [self._start])
+        return list(functions)
 
     def _sampled(self, name: str, pieces: Pieces, shape: tuple[int, ...]) -> np.ndarray:
         """Values of shape (cells, points, *shape). A scalar stands for a multiple of I."""
@@ -148,8 +159,10 @@ class Coefficients:
         for region, c in pieces:
             if isinstance(c, fem.Constant):
                 values = c.value
+            elif isinstance(c, Evaluated) and (means := c.cell_means) is not None:
+                values = means.reshape(len(means), 1, *c.ufl_shape)
             else:
-                values = fem.Expression(c, points).eval(mesh, region.entities)
+                values = compiled(name, fem.Expression, c, points).eval(mesh, region.entities)
                 values = values.reshape(len(region.entities), len(points), *c.ufl_shape)
             if c.ufl_shape != shape:
                 values = np.multiply.outer(values, np.eye(shape[0]))
@@ -161,10 +174,14 @@ class Coefficients:
     def _negative_part(self, datum: Datum, region: Region, c: Any) -> float:
         if isinstance(c, fem.Constant):
             values = c.value
+        elif isinstance(c, Evaluated):
+            values = c.raw
         elif isinstance(c, fem.Function):
             values = c.x.array
         else:
-            values = fem.assemble_scalar(fem.form((c - abs(c)) * region.measure))
+            values = fem.assemble_scalar(
+                compiled(datum.name, fem.form, (c - abs(c)) * region.measure)
+            )
         with shared_errors(self.space.comm):
             values = datum.checked(values)
         return float(values.min(initial=0.0))
@@ -210,10 +227,10 @@ def _without_padding(vector: np.ndarray, length: int) -> np.ndarray:
 
 
 def _components(
-    datum: Datum, x: np.ndarray, shapes: list[tuple[int, ...]]
+    datum: Datum, x: np.ndarray, t: float | None, shapes: list[tuple[int, ...]]
 ) -> tuple[np.ndarray, tuple[int, ...]]:
     """A callable's values with one row per component, and the shape that they make."""
-    values, count = datum.call(x), x.shape[1]
+    values, count = datum.call(x, t), x.shape[1]
     if shapes[0] and values.ndim:
         values = _without_padding(values, shapes[0][0])
     for shape in shapes:

@@ -10,7 +10,7 @@ import basix
 import numpy as np
 import scipy.sparse as sp
 
-from stoc_dolfinx._discretization.sampling import at_times, load
+from stoc_dolfinx._discretization.sampling import heating
 from stoc_dolfinx._discretization.space import Space
 from stoc_dolfinx._discretization.time_grid import TimeGrid
 from stoc_dolfinx._errors import ProblemError
@@ -177,7 +177,7 @@ def _actuators(
     columns = np.empty((len(control.shapes), space.size))
     for j, shape in enumerate(control.shapes):
         datum = Datum(f"shapes[{j}]", shape)
-        columns[j] = load(space, datum, region, *at_times([0.0])).row(0)
+        columns[j] = heating(space, datum, region, None).row(0)
         if not anywhere(comm, columns[j]):
             where = "boundary" if control.on_boundary else "mesh"
             raise ProblemError(f"{datum.name} is zero on the whole {where}")

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from stoc_dolfinx._discretization.coefficients import format_point
 from stoc_dolfinx._discretization.control import ControlSpace
 from stoc_dolfinx._discretization.controls import Controls, control_values
-from stoc_dolfinx._discretization.nodal import curves
+from stoc_dolfinx._discretization.curves import curves
 from stoc_dolfinx._errors import ProblemError
 from stoc_dolfinx._parallel import shared_errors
 
@@ -109,7 +109,7 @@ def control_limits(controls: Controls) -> ControlLimits:
 def total_of(control: ControlSpace) -> np.ndarray:
     """The bound on the sum of the curves in each interval."""
     total: Any = getattr(control.stated, "total", None)
-    if isinstance(total, list | tuple) or np.ndim(total):
+    if isinstance(total, list | tuple) or (not callable(total) and np.ndim(total)):
         raise ProblemError(f"total must be a number or a function of time, got {total!r:.60}")
     return curves("total", np.inf if total is None else total, 1, control.midpoints, np.inf)[:, 0]
 

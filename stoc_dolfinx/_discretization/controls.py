@@ -9,15 +9,14 @@ from typing import Any
 import numpy as np
 
 from stoc_dolfinx._discretization.control import ControlSpace
-from stoc_dolfinx._discretization.nodal import curves, on_region
+from stoc_dolfinx._discretization.curves import breaks_of_curves, curves
+from stoc_dolfinx._discretization.nodes import on_region
+from stoc_dolfinx._discretization.resolution import breaks_of
 from stoc_dolfinx._errors import ProblemError
 from stoc_dolfinx._linalg.separated import Separated
 from stoc_dolfinx._parallel import anywhere, dot, shared_errors
 from stoc_dolfinx._problem.controls import has_price
 from stoc_dolfinx._problem.data import Datum
-from stoc_dolfinx._schemes import gauss_rule
-
-_PRICE_POINTS = 3
 
 
 class Controls:
@@ -137,11 +136,17 @@ def control_values(
 
 def _price(control: ControlSpace) -> np.ndarray:
     """∫ price dt over each interval, times each dof's share of the region."""
-    grid, integrals = control.grid, 0.0
-    for fraction, weight in zip(*gauss_rule(_PRICE_POINTS), strict=True):
-        times = grid.at_fractions([fraction])
-        values = control_values(control, "price", control.stated.price, 0.0, times)
-        if anywhere(control.mass.comm, values < 0):
-            raise ProblemError("price must not be negative")
-        integrals = integrals + weight * grid.steps[:, None] * values
-    return (control.hold.T @ integrals) * control.lumped
+    grid, price, field = control.grid, control.stated.price, control.field
+    if field is None:
+        with shared_errors(control.mass.comm):
+            breaks = breaks_of_curves("price", price, control.mass.shape[0], grid.times)
+    else:
+        breaks = breaks_of(field.space, Datum("price", price), field.region, grid.times)
+    sums = grid.integrals(breaks)
+    values = control_values(control, "price", price, 0.0, sums.points)
+    if anywhere(control.mass.comm, values < 0):
+        raise ProblemError("price must not be negative")
+    weights = control.hold.T @ sums.weights
+    return (
+        weights @ values if len(values) > 1 else weights.sum(axis=1)[:, None] * values
+    ) * control.lumped

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from functools import singledispatch
+from collections.abc import Callable
+from functools import partial, singledispatch
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from stoc_dolfinx._discretization.resolution import breaks_of
 from stoc_dolfinx._discretization.sampling import projection, projection_error
 from stoc_dolfinx._discretization.space import Space
 from stoc_dolfinx._discretization.time_grid import TimeGrid, TimeRule
@@ -17,19 +19,19 @@ from stoc_dolfinx._problem.objective import Term, Terminal, Tracking
 
 
 @singledispatch
-def time_rule(term: Any, grid: TimeGrid, points: int) -> TimeRule:
+def time_rule(term: Any, grid: TimeGrid, points: int, breaks: Callable[[], np.ndarray]) -> TimeRule:
     """When a term looks at the state, given the number of Gauss points per step."""
     raise TypeError(f"no discretization is registered for {type(term).__name__}")
 
 
 @time_rule.register(Terminal)
-def _terminal(term: Terminal, grid: TimeGrid, points: int) -> TimeRule:
+def _terminal(term: Terminal, grid: TimeGrid, points: int, breaks: Any) -> TimeRule:
     return grid.end()
 
 
 @time_rule.register(Tracking)
-def _tracking(term: Tracking, grid: TimeGrid, points: int) -> TimeRule:
-    return grid.gauss(points)
+def _tracking(term: Tracking, grid: TimeGrid, points: int, breaks: Any) -> TimeRule:
+    return grid.gauss(points, breaks())
 
 
 class Observation:
@@ -53,14 +55,15 @@ class Observation:
         kind = type(term).__name__
         self.weight, self.space, self._level = term.weight, space, level
         self.region = region = space.cells.where(term.on, f"on of {kind}")
-        self.rule = rule = time_rule(term, grid, points)
+        self._datum = Datum(f"{kind} target", term.target)
+        breaks = partial(breaks_of, space, self._datum, region, grid.times)
+        self.rule = rule = time_rule(term, grid, points, breaks)
         self.final = rule.points[0] == grid.times[-1]
         self._whole_mass = space.mass(region)
         self._weights = term.weight * rule.weights
         self._tested = sp.csr_array(rule.interpolation[:, 1:].T @ sp.diags_array(self._weights))
         temporal = sp.csr_array(self._tested @ rule.interpolation[:, 1:])
         self.hessian = [(temporal, space.mass(region, free))]
-        self._datum = Datum(f"{kind} target", term.target)
         self.target = projection(space, self._datum, region, rule.points, level)
         # No state can follow the part of the target that is outside the space.
         self._unreachable = term.weight * projection_error(

@@ -1,7 +1,4 @@
-"""Scalar data in space and time, as nodal values, loads and L² projections.
-
-`times` and `weights` have one row per result, whose row k is Σ_q weights[k, q]·f(times[k, q]).
-"""
+"""Scalar data in space and time, as nodal values, loads and L² projections."""
 
 from __future__ import annotations
 
@@ -9,70 +6,82 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from dolfinx import fem
 
+from stoc_dolfinx._discretization.nodes import nodal_function, require_scalar
+from stoc_dolfinx._discretization.points import as_functions
+from stoc_dolfinx._discretization.resolution import breaks_of, warn_if_unresolved
 from stoc_dolfinx._discretization.separation import evaluate_in_time, products
-from stoc_dolfinx._discretization.space import Space
-from stoc_dolfinx._discretization.time_grid import TimeRule
-from stoc_dolfinx._errors import ProblemError
+from stoc_dolfinx._discretization.space import Space, compiled
+from stoc_dolfinx._discretization.time_grid import Sums, TimeGrid, TimeRule, at_times
 from stoc_dolfinx._linalg.compression import compress
 from stoc_dolfinx._linalg.pencil import mass_inverse
 from stoc_dolfinx._linalg.separated import Separated
 from stoc_dolfinx._parallel import shared_errors, total
-from stoc_dolfinx._problem.data import Datum, time_coordinates
+from stoc_dolfinx._problem.data import Datum
 from stoc_dolfinx._problem.regions import Region
+from stoc_dolfinx._problem.symbols import clocks
 
-
-def at_times(times: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The `times` and `weights` of plain evaluation."""
-    column = np.reshape(times, (-1, 1))
-    return column, np.ones(column.shape)
-
-
-def nodal_function(space: Space, datum: Datum, nodes: np.ndarray) -> Callable[[float], np.ndarray]:
-    """t ↦ the values at the nodes. Making it is collective, calling it is not."""
-    if datum.kind != "ufl":
-        x = space.points[:, nodes]
-        # A copy, because callables have been known to write into their argument.
-        return lambda t: datum.scalar_at(x.copy(), t)
-    _require_scalar(datum)
-    expression = fem.Expression(datum.value, space.V.element.interpolation_points)
-    cell_dofs = space.V.dofmap.list
-    cells = np.flatnonzero(np.isin(cell_dofs, nodes).any(axis=1)).astype(np.int32)
-    clocks, values = time_coordinates(datum.value), np.zeros(space.size_with_ghosts)
-
-    def evaluate(t: float) -> np.ndarray:
-        for clock in clocks:
-            clock.value = t
-        dofs = cell_dofs[cells]
-        values[dofs] = expression.eval(space.mesh, cells).reshape(dofs.shape)
-        return datum.checked(values[nodes], f" at t = {t:g}" if clocks else "")
-
-    return evaluate
+# A source that depends on time is compared with its interpolant at these shares of the interval.
+_CHECKED_TIMES = (0.03, 0.37, 0.71, 0.97)
 
 
 def nodal_values(
-    space: Space, datum: Datum, nodes: np.ndarray, times: np.ndarray, weights: np.ndarray
+    space: Space, datum: Datum, region: Region, sums: Sums, nodes: np.ndarray | None = None
 ) -> Separated:
-    """The values at the nodes, and zero elsewhere."""
-    evaluate = nodal_function(space, datum, nodes)
-    values = _sampled(space, datum.depends_on_time, evaluate, len(nodes), times, weights)
+    """The values at the region's nodes or at some of them, and zero elsewhere."""
+    nodes = space.nodes(region) if nodes is None else nodes
+    if datum.of_time is not None:
+        with shared_errors(space.comm):
+            course = sums.weights @ datum.course(sums.points)
+        values = Separated.product(course[:, None], np.ones((1, len(nodes))))
+    else:
+        evaluate = nodal_function(space, datum, region, nodes, shared=sums.points)
+        values = _sampled(space, datum.depends_on_time, evaluate, len(nodes), sums)
     kept = None if len(nodes) == space.size else nodes
     return values.in_space(lambda block: space.embed(block, kept))
 
 
-def load(
-    space: Space, datum: Datum, region: Region, times: np.ndarray, weights: np.ndarray
-) -> Separated:
-    """∫ datum·φ_i over the region, with callables interpolated first."""
-    loads = Separated((len(times), space.size))
-    for part, value in region.pieces(datum):
+def pieces_of(space: Space, datum: Datum, region: Region, cover: bool = False) -> list[Any]:
+    """`Region.pieces`, with what is evaluated at quadrature points turned into UFL."""
+    pieces = []
+    for part, value in region.pieces(datum, cover=cover):
+        if not value.pointwise:
+            pieces.append((part, value))
+            continue
+        moving = value.depends_on_time
+        for own, f in as_functions(space, part, value.scalar_at, (), moving=moving, pointwise=True):
+            if not moving:
+                with shared_errors(space.comm):
+                    f.update(None)
+            pieces.append((own, Datum(value.name, f)))
+    return pieces
+
+
+def load(space: Space, datum: Datum, region: Region, sums: Sums) -> Separated:
+    """∫ datum·φ_i over the region, with plain callables interpolated first."""
+    loads = Separated((sums.weights.shape[0], space.size))
+    for part, value in pieces_of(space, datum, region):
         if value.kind == "ufl":
-            _require_scalar(value)
-            loads += _assembled(space, value, part, times, weights).in_space(space.accumulate)
+            require_scalar(value)
+            loads += _assembled(space, value, part, sums).in_space(space.accumulate)
         elif not value.is_zero:
-            values = nodal_values(space, value, space.nodes(part), times, weights)
-            loads += values.in_space(space.mass(part).apply)
+            loads += nodal_values(space, value, part, sums).in_space(space.mass(part).apply)
+    return loads
+
+
+def heating(space: Space, datum: Datum, region: Region, grid: TimeGrid | None) -> Separated:
+    """The `load` of a source tested in time, or without a grid of a shape, and a check of it."""
+    times = [None] if grid is None else grid.times[0] + grid.duration * np.array(_CHECKED_TIMES)
+    sums = at_times([0.0])
+    if grid is not None:
+        sums = grid.tested(breaks_of(space, datum, region, grid.times))
+    loads = load(space, datum, region, sums)
+    for part, value in region.pieces(datum):
+        if value.kind == "callable" and not value.pointwise and value.of_time is None:
+            checked = list(times if value.depends_on_time else times[:1])
+            warn_if_unresolved(space, part, value.name, [value.scalar_at], checked)
     return loads
 
 
@@ -80,16 +89,15 @@ def projection(
     space: Space, datum: Datum, region: Region, times: np.ndarray, level: float = 0.0
 ) -> Separated:
     """The L² projection of datum − level onto the space over the region, at each time."""
-    pieces, nodes, rule = region.pieces(datum, cover=True), space.nodes(region), at_times(times)
-    if datum.kind != "by_tag" and _lies_in(space, datum):
-        return deviation(space, datum, nodes, times, level)
+    pieces, nodes = pieces_of(space, datum, region, cover=True), space.nodes(region)
+    if _lies_in(space, datum):
+        return deviation(space, datum, region, times, level)
     loads = Separated((len(times), space.size))
     for part, value in pieces:
         if value.kind == "ufl":
-            loads += load(space, _shifted(space, value, level), part, *rule)
+            loads += load(space, _shifted(space, value, level), part, at_times(times))
         else:
-            values = deviation(space, value, space.nodes(part), times, level)
-            loads += values.in_space(space.mass(part).apply)
+            loads += deviation(space, value, part, times, level).in_space(space.mass(part).apply)
     kept = space.subset(nodes)
     solve = mass_inverse(space.mass(region, kept), space.mesh.topology.dim, loads.rank)
     return loads.in_space(lambda block: space.embed(solve(block[:, nodes]), kept))
@@ -99,23 +107,27 @@ def projection_error(
     space: Space, datum: Datum, region: Region, rule: TimeRule, level: float, projected: Separated
 ) -> float:
     """Σ_q w_q ‖datum(t_q) − level − projected_q‖², with the difference taken point by point."""
-    if datum.kind != "by_tag" and _lies_in(space, datum):
-        return 0.0
     error = 0.0
-    for part, value in region.pieces(datum):
+    for part, value in () if _lies_in(space, datum) else pieces_of(space, datum, region):
         if value.kind == "ufl":
             error += _squared_distance(space, _shifted(space, value, level), part, rule, projected)
         else:
-            gap = deviation(space, value, space.nodes(part), rule.points, level) - projected
+            gap = deviation(space, value, part, rule.points, level) - projected
             error += gap.squared_norm(space.comm, rule.weights, space.mass(part))
     return error
 
 
 def deviation(
-    space: Space, datum: Datum, nodes: np.ndarray, times: np.ndarray, level: float
+    space: Space,
+    datum: Datum,
+    region: Region,
+    times: np.ndarray,
+    level: float,
+    nodes: np.ndarray | None = None,
 ) -> Separated:
-    """The nodal values of datum − level."""
-    values = nodal_values(space, datum, nodes, *at_times(times))
+    """The `nodal_values` of datum − level."""
+    nodes = space.nodes(region) if nodes is None else nodes
+    values = nodal_values(space, datum, region, at_times(times), nodes)
     if not level:
         return values
     constant = space.embed(np.full((1, len(nodes)), level), nodes)
@@ -125,7 +137,7 @@ def deviation(
 
 
 def _shifted(space: Space, datum: Datum, level: float) -> Datum:
-    _require_scalar(datum)
+    require_scalar(datum)
     return Datum(datum.name, datum.value - fem.Constant(space.mesh, level))
 
 
@@ -134,8 +146,9 @@ def _squared_distance(
 ) -> float:
     """Σ_q w_q ‖datum(t_q) − field_q‖² for UFL, with one assembly per product if it has few."""
     function, roots = fem.Function(space.V), np.sqrt(rule.weights)[:, None]
+    constants: list[Any]
     if (pairs := products(datum.value)) is None:
-        constants, scales = time_coordinates(datum.value), rule.weights
+        constants, scales = clocks(datum.value), rule.weights
         expression, values = datum.value, np.repeat(rule.points[:, None], len(constants), axis=1)
     else:
         constants = [fem.Constant(space.mesh, 0.0) for _ in pairs]
@@ -158,38 +171,33 @@ def _squared_distance(
 def _lies_in(space: Space, datum: Datum) -> bool:
     if isinstance(datum.value, fem.Function):
         return datum.value.ufl_element() == space.V.ufl_element()
-    return datum.kind != "ufl" or isinstance(datum.value, fem.Constant)
+    plain = datum.kind in ("constant", "callable") and not datum.pointwise
+    return plain or isinstance(datum.value, fem.Constant)
 
 
-def _require_scalar(datum: Datum) -> None:
-    if datum.value.ufl_shape:
-        raise ProblemError(f"{datum.name} must be a scalar, but has shape {datum.value.ufl_shape}")
-
-
-def _assembled(
-    space: Space, datum: Datum, region: Region, times: np.ndarray, weights: np.ndarray
-) -> Separated:
+def _assembled(space: Space, datum: Datum, region: Region, sums: Sums) -> Separated:
     """This rank's share of ∫ datum·φ_i, with ghosts."""
     width = space.size_with_ghosts
 
     def integral(expression: Any) -> Callable[[float], np.ndarray]:
-        form = fem.form(expression * space.test * region.measure)
-        clocks = time_coordinates(expression)
+        form = compiled(datum.name, fem.form, expression * space.test * region.measure)
+        moving = clocks(expression)
 
         def evaluate(t: float) -> np.ndarray:
-            for clock in clocks:
+            for clock in moving:
                 clock.value = t
             values = fem.assemble_vector(form).array
-            return datum.checked(values, f" at t = {t:g}" if clocks else "")
+            return datum.checked(values, f" at t = {t:g}" if moving else "")
 
         return evaluate
 
     if (pairs := products(datum.value)) is None:
-        return _sampled(space, True, integral(datum.value), width, times, weights)
-    assembled = Separated((len(times), width))
+        return _sampled(space, True, integral(datum.value), width, sums)
+    assembled = Separated((sums.weights.shape[0], width))
     for in_time, in_space in pairs:
-        factors = datum.checked(evaluate_in_time(in_time, times))
-        assembled += _sampled(space, False, integral(in_space), width, times, weights * factors)
+        factors = sp.diags_array(datum.checked(evaluate_in_time(in_time, sums.points)))
+        scaled = Sums(sums.points, sp.csr_array(sums.weights @ factors))
+        assembled += _sampled(space, False, integral(in_space), width, scaled)
     return assembled
 
 
@@ -198,15 +206,17 @@ def _sampled(
     depends_on_time: bool,
     evaluate: Callable[[float], np.ndarray],
     width: int,
-    times: np.ndarray,
-    weights: np.ndarray,
+    sums: Sums,
 ) -> Separated:
+    points, weights = sums.points, sums.weights
     if not depends_on_time:
         with shared_errors(space.comm):
-            values = evaluate(times[0, 0])
-        return Separated.product(weights.sum(axis=1, keepdims=True), values[None])
+            values = evaluate(points[0])
+        return Separated.product(weights.sum(axis=1)[:, None], values[None])
 
     def row(k: int) -> np.ndarray:
-        return weights[k] @ np.array([evaluate(t) for t in times[k].tolist()])
+        own = slice(*weights.indptr[k : k + 2])
+        values = [evaluate(t) for t in points[weights.indices[own]].tolist()]
+        return weights.data[own] @ np.reshape(values, (len(values), width))
 
-    return compress(space.comm, (len(times), width), row)
+    return compress(space.comm, (weights.shape[0], width), row)

@@ -1,25 +1,36 @@
 """Split a UFL expression into products of a function of time and a function of space."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import scipy.special
 import ufl
-from ufl.algorithms import expand_derivatives
+from dolfinx import fem
 from ufl.corealg.traversal import traverse_unique_terminals
-from ufl.utils.stacks import StackDict
 
-from stoc_dolfinx._problem.data import time_coordinates
+from stoc_dolfinx._problem.symbols import clocks
 
 # Each product costs one compiled form.
 _MAX_PRODUCTS = 9
 _ONE = ufl.as_ufl(1.0)
+# UFL evaluates one number at a time. These of its operators take arrays here.
+_OPERATIONS: dict[str, Any] = {
+    **{name: getattr(np, name.lower()) for name in ("Abs", "Power", "Sqrt", "Exp", "Sin", "Cos")},
+    **{name: getattr(np, name.lower()) for name in ("Tan", "Sinh", "Cosh", "Tanh")},
+    **{"Sum": np.add, "Product": np.multiply, "Division": np.divide, "Ln": np.log},
+    **{"MinValue": np.minimum, "MaxValue": np.maximum, "Conditional": np.where},
+    **{"LT": np.less, "LE": np.less_equal, "GT": np.greater, "GE": np.greater_equal},
+    **{"AndCondition": np.logical_and, "OrCondition": np.logical_or, "EQ": np.equal},
+    **{"Atan": np.arctan, "Erf": scipy.special.erf},
+}
 
 
 def products(expression: Any) -> list[tuple[Any, Any]] | None:
     """Pairs (g_i, f_i) with expression = Σ g_i(t)·f_i(x), or None if no short sum is found."""
-    if not time_coordinates(expression):
+    if not clocks(expression):
         return [(_ONE, expression)]
-    if all(_is_number(terminal) for terminal in traverse_unique_terminals(expression)):
+    if is_uniform(expression):
         return [(expression, _ONE)]
     if not isinstance(expression, ufl.algebra.Sum | ufl.algebra.Product | ufl.algebra.Division):
         return None
@@ -39,20 +50,40 @@ def products(expression: Any) -> list[tuple[Any, Any]] | None:
 
 def evaluate_in_time(factor: Any, times: np.ndarray) -> np.ndarray:
     """The values of a temporal factor from `products`, with NaN where it is undefined."""
-    factor = expand_derivatives(factor)
-    constants = [c for c in traverse_unique_terminals(factor) if isinstance(c, ufl.Constant)]
-    values = {constant: float(constant.value) for constant in constants}
-    clocks = time_coordinates(factor)
+    return evaluate(factor, clocks(factor), times)
 
-    def at(t: float) -> float:
-        try:
-            return float(factor.evaluate((), values | dict.fromkeys(clocks, t), (), StackDict()))
-        except (ArithmeticError, TypeError, ValueError):
-            return np.nan
 
-    if not clocks:
-        return np.full(times.shape, at(0.0))
-    return np.reshape([at(t) for t in times.ravel().tolist()], times.shape)
+def evaluate(expression: Any, variables: list[Any], values: np.ndarray) -> np.ndarray:
+    """A scalar expression of constants and `variables`, for an array of values of the latter."""
+    known: dict[int, Any] = {id(variable): values for variable in variables}
+
+    def one_by_one(node: Any) -> np.ndarray:
+        constants = [c for c in traverse_unique_terminals(node) if id(c) not in known]
+        fixed = {c: c.value.tolist() for c in constants if isinstance(c, fem.Constant)}
+        results = np.full(values.shape, np.nan)
+        for index, value in np.ndenumerate(values):
+            with suppress(ArithmeticError, TypeError, ValueError):
+                results[index] = node((), fixed | dict.fromkeys(variables, float(value)))
+        return results
+
+    def visit(node: Any) -> Any:
+        if id(node) not in known:
+            name = node._ufl_class_.__name__
+            if name in _OPERATIONS:
+                known[id(node)] = _OPERATIONS[name](*map(visit, node.ufl_operands))
+            elif isinstance(node, fem.Constant | ufl.classes.ScalarValue | ufl.classes.Zero):
+                known[id(node)] = np.float64(node.value if name == "Constant" else float(node))
+            else:
+                known[id(node)] = one_by_one(node)
+        return known[id(node)]
+
+    with np.errstate(all="ignore"):
+        return np.array(np.broadcast_to(visit(expression), values.shape), dtype=float)
+
+
+def is_uniform(expression: Any) -> bool:
+    """Whether an expression is the same everywhere in space."""
+    return all(_is_number(terminal) for terminal in traverse_unique_terminals(expression))
 
 
 def _is_number(terminal: Any) -> bool:

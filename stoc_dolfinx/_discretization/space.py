@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import ufl
+import ufl.algorithms.check_arities
 from dolfinx import fem, la
 from dolfinx.fem import petsc as fem_petsc
+from petsc4py import PETSc
 
+from stoc_dolfinx._errors import ProblemError
 from stoc_dolfinx._linalg.spatial import SpatialMatrix
 from stoc_dolfinx._parallel import anywhere, total
 from stoc_dolfinx._problem.equation import HeatEquation
@@ -20,6 +23,19 @@ from stoc_dolfinx._problem.regions import Region
 def function_space(mesh: Any, degree: int) -> fem.FunctionSpace:
     """Lagrange elements, or cell-wise constants for degree 0."""
     return fem.functionspace(mesh, ("Lagrange" if degree else "DG", degree))
+
+
+def compiled(name: str, compiler: Callable[..., Any], *arguments: Any) -> Any:
+    """A form or an expression of the user's data, which UFL may find fault with."""
+    try:
+        return compiler(*arguments)
+    except (
+        ValueError,
+        RuntimeError,
+        KeyError,
+        ufl.algorithms.check_arities.ArityMismatch,
+    ) as error:
+        raise ProblemError(f"{name} cannot be compiled: {error!r}") from error
 
 
 class Space:
@@ -37,9 +53,14 @@ class Space:
         self._masses: dict[tuple[Region, int], tuple[SpatialMatrix, Any]] = {}
 
     @cached_property
+    def all_points(self) -> np.ndarray:
+        """The coordinates of the dofs and the ghosts, of shape (3, n)."""
+        return np.ascontiguousarray(self.V.tabulate_dof_coordinates().T)
+
+    @property
     def points(self) -> np.ndarray:
-        """The coordinates of the dofs, of shape (3, n)."""
-        return np.ascontiguousarray(self.V.tabulate_dof_coordinates()[: self.size].T)
+        """Those of the owned dofs."""
+        return self.all_points[:, : self.size]
 
     def point(self, dof: Any) -> np.ndarray:
         """The coordinates of one dof, in the mesh's dimension."""
@@ -55,7 +76,7 @@ class Space:
         """The matrix of a sum of forms, in the pattern of the whole mass matrix."""
         mat = self.mass(self.cells).mat.duplicate()
         for form in forms:
-            fem_petsc.assemble_matrix(mat, fem.form(form))
+            fem_petsc.assemble_matrix(mat, compiled("a coefficient", fem.form, form))
         mat.assemble()
         return SpatialMatrix(mat, self.comm, symmetric=symmetric)
 
@@ -106,6 +127,15 @@ class Space:
             work.scatter_reverse(la.InsertMode.add)
             result[:] = work.array[: self.size]
         return owned
+
+    def largest(self, dofs: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """For each owned dof, the largest of the values that any rank gives to it."""
+        local = np.full(self.size_with_ghosts, -np.inf)
+        np.maximum.at(local, dofs, values)
+        ghosts = self.V.dofmap.index_map.ghosts.astype(PETSc.IntType)
+        vector = PETSc.Vec().createGhostWithArray(ghosts, local, (self.size, None), comm=self.comm)
+        vector.ghostUpdate(PETSc.InsertMode.MAX, PETSc.ScatterMode.REVERSE)
+        return local[: self.size]
 
     def embed(self, vectors: np.ndarray, dofs: np.ndarray | None) -> np.ndarray:
         """A block of vectors on `dofs`, extended by zero."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from stoc_dolfinx._discretization.coefficients import format_point
 from stoc_dolfinx._discretization.control_limits import TOUCHING
-from stoc_dolfinx._discretization.nodal import region_function
+from stoc_dolfinx._discretization.nodes import region_function
 from stoc_dolfinx._discretization.system import System
 from stoc_dolfinx._errors import ProblemError
 from stoc_dolfinx._linalg.compression import compress
@@ -109,7 +109,7 @@ class StateLimits:
 
     def _sampled(self, datum: Datum, region: Any, sign: int) -> Separated:
         space, times = self.system.space, self.system.grid.times[1:]
-        evaluate = region_function(space, datum, region, sign * np.inf)
+        evaluate = region_function(space, datum, region, times, sign * np.inf)
 
         def row(k: int) -> np.ndarray:
             values = sign * evaluate(float(times[k]))

@@ -11,9 +11,9 @@ from stoc_dolfinx._discretization.coefficients import Coefficients
 from stoc_dolfinx._discretization.control import control_space
 from stoc_dolfinx._discretization.controls import Controls
 from stoc_dolfinx._discretization.observation import Observation
-from stoc_dolfinx._discretization.sampling import at_times, deviation, load, projection
+from stoc_dolfinx._discretization.sampling import deviation, heating, load, projection
 from stoc_dolfinx._discretization.space import Space
-from stoc_dolfinx._discretization.time_grid import TimeGrid
+from stoc_dolfinx._discretization.time_grid import GAUSS_POINTS, TimeGrid, at_times
 from stoc_dolfinx._errors import ProblemError
 from stoc_dolfinx._linalg.kronecker import Blocks, KroneckerSum
 from stoc_dolfinx._linalg.pencil import Pencil
@@ -26,8 +26,6 @@ from stoc_dolfinx._problem.control_problem import ControlProblem, controls_of
 from stoc_dolfinx._problem.data import Datum
 from stoc_dolfinx._problem.equation import Dirichlet
 from stoc_dolfinx._schemes import SCHEMES
-
-_GAUSS_POINTS = 3
 
 
 class System:
@@ -54,7 +52,7 @@ class System:
         problem: ControlProblem,
         *,
         degree: int = 0,
-        tracking_points: int = _GAUSS_POINTS,
+        tracking_points: int = GAUSS_POINTS,
         centred: bool = True,
     ) -> None:
         self.problem, equation = problem, problem.equation
@@ -62,7 +60,7 @@ class System:
         self.comm, self.dim = space.comm, space.mesh.topology.dim
         self.grid = grid = TimeGrid(problem.times, SCHEMES["cg1"])
 
-        self.coefficients = coefficients = Coefficients(equation, space)
+        self.coefficients = coefficients = Coefficients(equation, space, float(grid.times[0]))
         whole_mass = space.mass(space.cells)
         if (capacity := coefficients.uniform_capacity) is None:
             M = space.assemble_sum(coefficients.mass_forms(), symmetric=True)
@@ -201,7 +199,7 @@ class System:
         space, initial = self.space, Datum("initial", self.problem.equation.initial)
         if initial.kind == "constant" and initial.value.shape == ():
             return float(initial.value)
-        integrals = load(space, initial, space.cells, *at_times(self.grid.times[:1])).row(0)
+        integrals = load(space, initial, space.cells, at_times(self.grid.times[:1])).row(0)
         ones = np.ones(space.size)
         return dot(self.comm, integrals, ones) / dot(self.comm, space.lumped(space.cells), ones)
 
@@ -224,9 +222,8 @@ class System:
                 nodes = nodes[is_free[nodes]]
                 is_free[nodes] = False
                 if not datum.is_constant(self.level):
-                    lift += deviation(space, datum, nodes, grid.row_times, self.level).in_time(
-                        later
-                    )
+                    values = deviation(space, datum, part, grid.row_times, self.level, nodes)
+                    lift += values.in_time(later)
         if not anywhere(self.comm, is_free):
             raise ProblemError("boundary: Dirichlet conditions fix every node; refine the mesh")
         return space.subset(np.flatnonzero(is_free)), lift
@@ -234,16 +231,15 @@ class System:
     def _loads(self, M: SpatialMatrix, A: SpatialMatrix) -> Separated:
         """h: the tested sources and fluxes, less B applied to the level and the lift."""
         space, equation, grid = self.space, self.problem.equation, self.grid
-        rule = grid.tested(_GAUSS_POINTS)
-        h = load(space, Datum("source", equation.source), space.cells, *rule)
+        h = heating(space, Datum("source", equation.source), space.cells, grid)
         for index, condition in enumerate(equation.boundary):
             if not isinstance(condition, Dirichlet):
                 region = space.boundary.where(condition.on, f"on of boundary[{index}]")
                 datum = Datum(f"{type(condition).__name__} value", condition.value)
-                h += load(space, datum, region, *rule)
+                h += heating(space, datum, region, grid)
         if self.level and self.coefficients.absorption:
             lost = self.level * self.coefficients.absorbed()
-            h -= Separated.product(rule[1].sum(axis=1, keepdims=True), lost[None])
+            h -= Separated.product(grid.spread.sum(axis=1)[:, None], lost[None])
         h -= self.lift.in_time(grid.difference).in_space(M.apply)
         h -= self.lift.in_time(grid.integral).in_space(A.apply)
         return h.in_space(self.restrict).merged()

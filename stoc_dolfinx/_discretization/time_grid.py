@@ -11,6 +11,10 @@ import scipy.sparse as sp
 from stoc_dolfinx._errors import ProblemError
 from stoc_dolfinx._schemes import Scheme, gauss_rule
 
+GAUSS_POINTS = 3
+# A break this close to a grid point, as a share of the step, is at it.
+_AT_GRID = 1e-9
+
 
 @dataclass(frozen=True)
 class TimeRule:
@@ -19,6 +23,19 @@ class TimeRule:
     points: np.ndarray
     weights: np.ndarray
     interpolation: sp.csr_array
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Some weighted sums over times: row k of the result is Σ_q weights[k, q]·f(points[q])."""
+
+    points: np.ndarray
+    weights: sp.csr_array
+
+
+def at_times(times: Any) -> Sums:
+    """Plain evaluation."""
+    return Sums(np.asarray(times, dtype=float), sp.eye_array(len(times), format="csr"))
 
 
 class TimeGrid:
@@ -86,20 +103,44 @@ class TimeGrid:
         """The trapezoidal weights of t_1 … t_K."""
         return (self.steps + np.append(self.steps[1:], 0.0)) / 2
 
-    def gauss(self, count: int) -> TimeRule:
-        """The Gauss rule with `count` points in each step, step by step."""
+    def _points(self, count: int, breaks: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The step, the fraction of it and the weight of Gauss points between times and breaks."""
+        step = np.clip(np.searchsorted(self.times, breaks) - 1, 0, self.K - 1)
+        cuts = (breaks - self.times[step]) / self.steps[step]
+        inside = (cuts > _AT_GRID) & (cuts < 1 - _AT_GRID)
+        step, start = (
+            np.append(np.arange(self.K), step[inside]),
+            np.append([0.0] * self.K, cuts[inside]),
+        )
+        step, start = step[order := np.lexsort((start, step))], start[order]
+        length = np.append(np.where(np.diff(step), 1.0, start[1:]), 1.0) - start
+        step, start, length = (a[length > 0] for a in (step, start, length))
         fractions, weights = gauss_rule(count)
-        return TimeRule(
-            self.at_fractions(fractions),
-            np.outer(self.steps, weights).ravel(),
-            self._on_steps(self.scheme.trial(fractions)),
+        return (
+            np.repeat(step, count),
+            (start[:, None] + np.outer(length, fractions)).ravel(),
+            np.outer(length * self.steps[step], weights).ravel(),
         )
 
-    def tested(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """The points and weights of ∫ f ψ by a Gauss rule, with one row per test function."""
-        fractions, weights = gauss_rule(count)
-        points = np.repeat(self.at_fractions(fractions).reshape(-1, count), self.per_step, axis=0)
-        return points, np.kron(self.steps[:, None], self.scheme.test(fractions).T * weights)
+    def _at(self, step: np.ndarray, fraction: np.ndarray) -> np.ndarray:
+        return self.times[step + 1] - self.steps[step] * (1 - fraction)
+
+    def gauss(self, count: int = GAUSS_POINTS, breaks: Any = ()) -> TimeRule:
+        """The Gauss rule with `count` points in each step, or in each piece that breaks leave."""
+        step, fraction, weights = self._points(count, breaks)
+        interpolation = self.scheme.sampling(self.K, step, fraction)
+        return TimeRule(self._at(step, fraction), weights, interpolation)
+
+    def tested(self, breaks: Any = ()) -> Sums:
+        """∫ f ψ by such a rule, with one row per test function."""
+        step, fraction, weights = self._points(GAUSS_POINTS, breaks)
+        tests = self.scheme.test_sampling(self.K, step, fraction)
+        return Sums(self._at(step, fraction), sp.csr_array(tests.T @ sp.diags_array(weights)))
+
+    def integrals(self, breaks: Any = ()) -> Sums:
+        """∫ f over each step, likewise."""
+        step, fraction, weights = self._points(GAUSS_POINTS, breaks)
+        return Sums(self._at(step, fraction), sp.csr_array((weights, (step, np.arange(len(step))))))
 
     def end(self) -> TimeRule:
         """The evaluation at t_K."""
@@ -112,7 +153,9 @@ class TimeGrid:
             return sp.eye_array(self.K, format="csr")
         midpoints = self.times[:-1] + self.steps / 2
         nodes = np.searchsorted(midpoints, switches)
-        off_grid = np.abs(self.times[nodes] - switches) > 1e-6 * self.steps.min() + self._noise
+        # Single precision moves a time by as much as this.
+        slack = np.clip(2e-7 * np.abs(switches), 1e-6 * self.steps.min(), 1e-3 * self.steps.min())
+        off_grid = np.abs(self.times[nodes] - switches) > slack + self._noise
         if off_grid.any():
             raise ProblemError(
                 f"control times must be among the problem's times; {switches[off_grid][0]:g} is not"

@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 from petsc4py import PETSc
 
+from stoc_dolfinx._compat import option_was_read
 from stoc_dolfinx._errors import ProblemError
 
 PREFIX = "stoc_"
@@ -19,6 +20,11 @@ def option(name: str) -> str | None:
     """The value of an option, named without the prefix, or None if it is not set."""
     database = PETSc.Options(PREFIX)
     return database.getString(name) if database.hasName(name) else None
+
+
+def has_options(prefix: str) -> bool:
+    """Whether any option starts with this, after the package's own prefix."""
+    return any(name.lower().startswith(PREFIX + prefix) for name in PETSc.Options().getAll())
 
 
 def configure(
@@ -73,8 +79,7 @@ def scoped_options(comm: MPI.Comm, given: Mapping[str, Any] | None) -> Iterator[
 
 
 def _warn_of_unread(comm: MPI.Comm, names: list[str]) -> None:
-    database = PETSc.Options()
-    read = set().union(*comm.allgather({name for name in names if database.used(name)}))
+    read = set().union(*comm.allgather(set(filter(option_was_read, names))))
     overruled = {PREFIX + "ksp_rtol", PREFIX + "ksp_atol"}
     for name in names:
         if name in overruled:

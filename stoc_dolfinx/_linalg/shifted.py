@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
 from stoc_dolfinx._errors import ConvergenceError, ProblemError
-from stoc_dolfinx._linalg.options import configure
+from stoc_dolfinx._linalg.options import configure, has_options
 from stoc_dolfinx._linalg.spatial import SpatialMatrix
 
 FACTORIZATIONS = ("lu", "cholesky", "redundant")
@@ -19,6 +21,8 @@ _NEED_SYMMETRY = ("cholesky", "icc", "cg", "minres", "cr", "symmlq")
 _MUMPS_ORDERING, _MINIMUM_FILL = 7, 2
 # Earlier solutions, among which an iterative solver finds its start (Fischer, 1998).
 _REMEMBERED = 8
+# A true residual may exceed the one that a sound solver reports by this factor.
+_RESIDUAL_GAP, _REFINEMENTS = 10.0, 6
 
 Shift = float | tuple[float, ...]
 """s for A + s·M, or the entries of two square matrices G and H for G ⊗ M + H ⊗ A."""
@@ -54,14 +58,14 @@ class ShiftedSolvers:
     def __init__(self, A: SpatialMatrix, M: SpatialMatrix, strategy: Strategy) -> None:
         self.A, self.M, self.strategy = A, M, strategy
         self._kept: dict[tuple[Shift, bool, bool], PETSc.KSP] = {}
-        self._bytes = 0.0
+        self._bytes, self._is_overridden = 0.0, has_options(strategy.prefix)
         self._rhs, self._solution = M.mat.createVecs()
         self._product = self._rhs.duplicate()
 
     def solve(self, shift: float, rhs: np.ndarray, transpose: bool, tolerance: float) -> np.ndarray:
         """The solutions for a block of right-hand sides."""
         solutions = np.empty(rhs.shape)
-        if self.strategy.kind == "mumps" and len(rhs) > 1:
+        if self.strategy.kind == "mumps" and len(rhs) > 1 and not self._is_overridden:
             ksp = self._ksp(shift, False, False)
             if ksp.getType() == "preonly":
                 sizes = ((rhs.shape[1], self.M.shape[0]), (None, len(rhs)))
@@ -140,9 +144,12 @@ class ShiftedSolvers:
         transposed = transpose and not self.strategy.factors
         ksp = self._ksp(shift, transposed, in_sequence and not self.strategy.factors)
         run = ksp.solveTranspose if transpose and not transposed else ksp.solve
+        tolerance = min(ksp.getAttr("loosest"), max(tolerance, TIGHTEST))
+        if self._is_overridden:
+            run = partial(self._refined, ksp, run, transpose and not transposed, tolerance)
         if ksp.getType() == "preonly":
             return run
-        ksp.setTolerances(rtol=min(ksp.getAttr("loosest"), max(tolerance, TIGHTEST)), atol=0.0)
+        ksp.setTolerances(rtol=tolerance, atol=0.0)
 
         def checked(rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
             run(rhs, solution)
@@ -154,6 +161,26 @@ class ShiftedSolvers:
                 )
 
         return checked
+
+    def _refined(
+        self, ksp: Any, run: Any, transpose: bool, tolerance: float, rhs: Any, solution: Any
+    ) -> None:
+        """Solve with the user's solver, whose word counts only if the true residual confirms it."""
+        mat, residual, change = ksp.getOperators()[0], rhs.duplicate(), rhs.duplicate()
+        run(rhs, solution)
+        for _ in range(_REFINEMENTS):
+            (mat.multTranspose if transpose else mat.mult)(solution, residual)
+            residual.aypx(-1.0, rhs)
+            noise = TIGHTEST * ksp.getAttr("norm") * solution.norm()
+            if residual.norm() <= _RESIDUAL_GAP * tolerance * rhs.norm() + noise:
+                return
+            run(residual, change)
+            solution.axpy(1.0, change)
+        raise ConvergenceError(
+            f"petsc_options: the {self.strategy.prefix[:-1]} solver ({ksp.getType()} with "
+            f"{ksp.getPC().getType()}) leaves a true residual of "
+            f"{residual.norm() / rhs.norm():.1e}, where {tolerance:.1e} is needed"
+        )
 
     def _is_symmetric(self, shift: Shift) -> bool:
         return self.A.symmetric and not isinstance(shift, tuple)
@@ -210,7 +237,8 @@ class ShiftedSolvers:
                 model = f"{1 if definite else 2},{_REMEMBERED}"
                 defaults |= {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": model}
         configure(ksp, strategy.prefix, defaults, lambda: self._set_up(ksp, symmetric))
-        ksp.setAttr("loosest", ksp.getTolerances()[0])
+        ksp.setAttr("loosest", ksp.getTolerances()[0] if ksp.getType() != "preonly" else 0.1)
+        ksp.setAttr("norm", self._is_overridden and mat.norm(PETSc.NormType.INFINITY))
         return ksp
 
     def _set_up(self, ksp: PETSc.KSP, symmetric: bool) -> None:

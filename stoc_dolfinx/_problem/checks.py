@@ -1,11 +1,15 @@
 """Checks of plain arguments."""
 
+import datetime
 import numbers
 from typing import Any
 
 import numpy as np
 
 from stoc_dolfinx._errors import ProblemError
+
+# Times this close, relative to their size, differ by round-off alone.
+_SAME_TIME = 1e-13
 
 
 def positive_number(name: str, value: Any, *, allow_zero: bool = False) -> float:
@@ -18,12 +22,29 @@ def positive_number(name: str, value: Any, *, allow_zero: bool = False) -> float
     raise ProblemError(f"{name} must be a finite {sign} number, got {value!r}")
 
 
-def increasing_times(name: str, times: Any) -> np.ndarray:
-    """`times` as a read-only array, if it is a finite and strictly increasing sequence."""
+def plain_numbers(name: str, given: Any) -> np.ndarray:
+    """A new float64 array. Single precision stands for the decimals that it prints as."""
     try:
-        grid = np.array(times, dtype=np.float64)
+        array = np.asarray(given)
+        stamps = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
+        if array.size and isinstance(array.flat[0], stamps):
+            raise TypeError(
+                "these are time stamps, and the equation's unit of time is not known. Convert "
+                "them, to seconds by (stamps - stamps[0]) / np.timedelta64(1, 's')"
+            )
+        if array.dtype.kind == "c":
+            raise TypeError("these are complex")
+        return np.array(array.astype(str) if array.dtype == np.float32 else array, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise ProblemError(f"{name} must be a sequence of numbers: {error}") from error
+
+
+def increasing_times(name: str, times: Any) -> np.ndarray:
+    """`times` as a read-only array, if it is a finite and strictly increasing sequence.
+
+    Times that differ only by round-off count as one.
+    """
+    grid = plain_numbers(name, times)
     if grid.ndim != 1 or grid.size < 2:
         raise ProblemError(f"{name} must be a sequence of at least two times, got {times!r}")
     if not np.isfinite(grid).all():
@@ -34,6 +55,12 @@ def increasing_times(name: str, times: Any) -> np.ndarray:
             f"{name} must be strictly increasing, but entry {k + 1} is {grid[k + 1]:g} "
             f"after {grid[k]:g}"
         )
+    if np.asarray(times).dtype == np.float32:
+        even = np.linspace(grid[0], grid[-1], len(grid))
+        grid = even if np.allclose(grid, even, rtol=2 * np.finfo(np.float32).eps, atol=0) else grid
+    apart = np.diff(grid) > _SAME_TIME * np.abs(grid[1:])
+    if apart.any():
+        grid = np.append(grid[:-1][apart], grid[-1])
     grid.flags.writeable = False
     return grid
 

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Mapping
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -13,13 +15,22 @@ from ufl.algorithms.analysis import extract_type
 from ufl.domain import extract_domains
 
 from stoc_dolfinx._errors import ProblemError
+from stoc_dolfinx._problem.symbols import State, clocks, symbols
+from stoc_dolfinx._problem.table import Table
+
+_TIME_NAMES = ("t", "time")
+_STATE_NAMES = ("T", "y", "u", "theta", "state", "kelvin")
 
 
-class TimeCoordinate(fem.Constant):
-    """The time t, for use in UFL expressions on `mesh`."""
+@dataclass(frozen=True)
+class Pointwise:
+    """f(x) or f(x, t), evaluated at quadrature points and not interpolated."""
 
-    def __init__(self, mesh: Any) -> None:
-        super().__init__(mesh, np.float64(0.0))
+    function: Callable[..., Any]
+
+    def __post_init__(self) -> None:
+        if not callable(self.function) or isinstance(self.function, ufl.core.expr.Expr):
+            raise ProblemError(f"Pointwise takes f(x) or f(x, t), got {self.function!r:.60}")
 
 
 class Datum:
@@ -30,15 +41,31 @@ class Datum:
         value: What the user gave.
         steady: Refuse a value that depends on time.
         unbounded: Allow ±∞, as bounds do.
+        of_state: Allow `State`.
+
+    Attributes:
+        of_time: The datum as f(t), if it is a callable of time alone.
+        kinks: The times between which that is linear, if they are known.
+        pointwise: Whether it is a callable that is not to be interpolated.
     """
 
     kind: Literal["constant", "callable", "ufl", "by_tag"]
 
     def __init__(
-        self, name: str, value: Any, *, steady: bool = False, unbounded: bool = False
+        self,
+        name: str,
+        value: Any,
+        *,
+        steady: bool = False,
+        unbounded: bool = False,
+        of_state: bool = False,
     ) -> None:
+        self.pointwise = isinstance(value, Pointwise)
+        value = value.function if self.pointwise else value
         self.name, self.value, self.unbounded = name, value, unbounded
-        self.depends_on_time = False
+        self.depends_on_time = self.depends_on_state = False
+        self.of_time: Any = None
+        self.kinks = value.points if isinstance(value, Table) else None
         if isinstance(value, ufl.core.expr.Expr) and not extract_domains(value):
             entries = [value((), {}, index) for index in np.ndindex(value.ufl_shape)]
             value = np.reshape(entries, value.ufl_shape)
@@ -47,14 +74,19 @@ class Datum:
 
         if isinstance(value, Mapping):
             self.kind = "by_tag"
+            allowed = {"steady": steady, "unbounded": unbounded, "of_state": of_state}
             self.value = {
-                tag: Datum(f"{name}[{tag!r}]", part, steady=steady, unbounded=unbounded)
-                for tag, part in value.items()
+                tag: Datum(f"{name}[{tag!r}]", part, **allowed) for tag, part in value.items()
             }
+            self.depends_on_state = any(part.depends_on_state for part in self.value.values())
             self.depends_on_time = any(part.depends_on_time for part in self.value.values())
         elif isinstance(value, ufl.core.expr.Expr):
-            self.kind = "ufl"
-            self.depends_on_time = bool(time_coordinates(value))
+            self.kind, self.value = "ufl", _supported(name, value)
+            self.depends_on_time = bool(clocks(value))
+            self.depends_on_state = bool(symbols(value, State))
+        elif callable(value) and _takes_only_time(value):
+            self.kind, self.depends_on_time, self.pointwise = "callable", True, False
+            self.of_time, self.value = value, lambda _, t: value(t)
         elif callable(value):
             self.kind = "callable"
             self.depends_on_time = _takes_time(name, value)
@@ -63,6 +95,11 @@ class Datum:
             self.value = self.checked(value)
         if steady and self.depends_on_time:
             raise ProblemError(f"{name} must not depend on time")
+        if self.depends_on_state and not of_state:
+            raise ProblemError(
+                f"{name} must not depend on State, which may stand in the equation's "
+                "coefficients and source, and in Robin and Neumann data"
+            )
 
     @property
     def is_zero(self) -> bool:
@@ -81,7 +118,8 @@ class Datum:
             raise ProblemError(f"{self.name} has entries of unequal shapes{where}") from error
         if array.dtype.kind not in "biuf":
             raise ProblemError(f"{self.name} must give real numbers{where}, got {values!r:.80}")
-        array = array.astype(np.float64, copy=False)
+        # A copy, because a callable may fill the same array again.
+        array = array.astype(np.float64)
         if not (~np.isnan(array) if self.unbounded else np.isfinite(array)).all():
             raise ProblemError(f"{self.name} is not finite{where}: it holds NaN or infinity")
         return array
@@ -99,6 +137,12 @@ class Datum:
             ) from error
         return self.checked(values, where)
 
+    def course(self, times: np.ndarray) -> np.ndarray:
+        """The values of a function of time alone."""
+        if self.kinks is not None:
+            return self.of_time(times)
+        return np.array([self.scalar_at(np.zeros((3, 1)), t)[0] for t in times.tolist()])
+
     def scalar_at(self, x: np.ndarray, t: float | None = None) -> np.ndarray:
         """One value per point, of a callable or a constant."""
         count = x.shape[1]
@@ -110,7 +154,7 @@ class Datum:
         if self.kind != "callable" or values.shape not in ((count,), (1, count)):
             raise ProblemError(
                 f"{self.name} must give one number per point, but has shape {values.shape} "
-                f"for x of shape {x.shape}"
+                f"for x of shape {x.shape}. A callable is f(x), f(x, t), or f(t) with that name"
             )
         return values.reshape(count)
 
@@ -125,9 +169,26 @@ class Datum:
             )
 
 
-def time_coordinates(expression: Any) -> list[TimeCoordinate]:
-    """The time coordinates in a UFL expression."""
-    return [c for c in extract_type(expression, ufl.Constant) if isinstance(c, TimeCoordinate)]
+def _supported(name: str, expression: Any) -> Any:
+    """The expression with its constants in double precision, if forms can be made of it."""
+    if extract_type(expression, ufl.Argument):
+        raise ProblemError(
+            f"{name} holds a trial or test function. For the temperature, use State(mesh)"
+        )
+    if expression.ufl_free_indices or isinstance(expression, ufl.classes.Condition):
+        raise ProblemError(f"{name} has a free index, or is a condition and not a number")
+    for f in extract_type(expression, ufl.Coefficient):
+        if not isinstance(f, State) and not (isinstance(f, fem.Function) and f.dtype == np.float64):
+            raise ProblemError(f"{name} holds a function that is no DOLFINx Function in float64")
+    widened = {}
+    for c in extract_type(expression, ufl.Constant):
+        if not isinstance(c, fem.Constant) or np.iscomplexobj(c.value):
+            raise ProblemError(f"{name} holds a constant that is no real DOLFINx Constant")
+        if c.value.dtype != np.float64:
+            widened[c] = fem.Constant(c.ufl_domain(), c.value.astype(np.float64))
+    if extract_type(expression, ufl.classes.ComplexValue):
+        raise ProblemError(f"{name} must give real numbers")
+    return ufl.replace(expression, widened) if widened else expression
 
 
 def _holds_ufl(nested: Any) -> bool:
@@ -156,4 +217,29 @@ def _takes_time(name: str, function: Any) -> bool:
     required = sum(p.default is p.empty for p in positional)
     if required > 2 or not parameters:
         raise ProblemError(f"{name} must be f(x) or f(x, t), but takes {required} arguments")
-    return required == 2 or (len(positional) > 1 and positional[1].name in ("t", "time"))
+    if required == 2 and (
+        (second := positional[1].name) in _STATE_NAMES or "temp" in second.lower()
+    ):
+        warnings.warn(
+            f"{name} is called as f(x, t), so its argument {second!r} gets the time. If it is "
+            "the temperature, write the datum in UFL with State(mesh), or use Radiation",
+            stacklevel=2,
+        )
+    return required == 2 or (len(positional) > 1 and positional[1].name in _TIME_NAMES)
+
+
+def _takes_only_time(function: Any) -> bool:
+    """Whether this is f(t): its one argument is named as a time, and may be a number."""
+    try:
+        first, *others = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return False
+    if first.name not in _TIME_NAMES or any(p.default is p.empty for p in others):
+        return False
+    try:
+        with np.errstate(all="ignore"):
+            function(1.0)
+    except Exception as error:
+        # Only f(x) would index its argument. Other errors are reported at their own time.
+        return not isinstance(error, TypeError | IndexError | AttributeError)
+    return True

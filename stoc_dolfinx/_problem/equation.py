@@ -23,9 +23,11 @@ class Robin:
     _: KW_ONLY
     on: Any = None
 
-    def __post_init__(self) -> None:
-        Datum("Robin coefficient", self.coefficient, steady=True)
-        Datum("Robin value", self.value)
+    def _data(self) -> list[Datum]:
+        return [
+            Datum("Robin coefficient", self.coefficient, steady=True),
+            Datum("Robin value", self.value),
+        ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +38,8 @@ class Neumann:
     _: KW_ONLY
     on: Any = None
 
-    def __post_init__(self) -> None:
-        Datum("Neumann value", self.value)
+    def _data(self) -> list[Datum]:
+        return [Datum("Neumann value", self.value)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +50,8 @@ class Dirichlet:
     _: KW_ONLY
     on: Any = None
 
-    def __post_init__(self) -> None:
-        Datum("Dirichlet value", self.value)
+    def _data(self) -> list[Datum]:
+        return [Datum("Dirichlet value", self.value)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,10 +89,17 @@ class HeatEquation:
         require_instance("mesh", self.mesh, (Mesh,))
         if self.mesh.geometry.x.dtype != np.float64:
             raise ProblemError("mesh must have float64 coordinates")
+        if (cell := self.mesh.basix_cell().name) in ("prism", "pyramid"):
+            raise ProblemError(
+                f"mesh has {cell} cells, which DOLFINx cannot integrate over the boundary of. "
+                "read_mesh splits them into tetrahedra"
+            )
         if self.degree not in (1, 2):
             raise ProblemError(f"degree must be 1 or 2, got {self.degree!r}")
         conditions = instances("boundary", self.boundary, (Robin, Neumann, Dirichlet))
         object.__setattr__(self, "boundary", conditions)
+        for datum in (datum for condition in conditions for datum in condition._data()):
+            datum.require_mesh(self.mesh)
         for name in ("diffusion", "capacity", "reaction", "velocity", "source", "initial"):
             if (value := getattr(self, name)) is not None or name != "velocity":
                 Datum(name, value, steady=name not in ("source", "initial")).require_mesh(self.mesh)

@@ -1,15 +1,18 @@
-"""From `on` arguments and tags to sets of cells or exterior facets."""
+"""From `on` arguments and tags to sets of cells or facets."""
 
 from __future__ import annotations
 
 import numbers
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
+import basix
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import la
 from dolfinx import mesh as meshes
+from ufl.algorithms.analysis import extract_type
 
 from stoc_dolfinx._errors import ProblemError
 from stoc_dolfinx._parallel import anywhere, shared_errors
@@ -20,12 +23,18 @@ from stoc_dolfinx._problem.tags import local_tags
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """Cells or exterior facets, each listed by the rank that owns it. Methods are collective."""
+    """Cells or facets, each listed by the rank that owns it. Methods are collective.
+
+    Attributes:
+        whole: Whether these are all cells, or just the exterior facets.
+        unstated: Whether no `on` has chosen them, so that a tag may also name interior facets.
+    """
 
     equation: HeatEquation
     on_boundary: bool
     entities: np.ndarray
     whole: bool
+    unstated: bool = False
 
     @classmethod
     def all(cls, equation: HeatEquation, *, on_boundary: bool = False) -> Region:
@@ -33,34 +42,45 @@ class Region:
         topology = equation.mesh.topology
         topology.create_connectivity(topology.dim, topology.dim)
         if on_boundary:
-            topology.create_connectivity(topology.dim - 1, topology.dim)
-            topology.create_connectivity(topology.dim, topology.dim - 1)
-            entities = meshes.exterior_facet_indices(topology)
+            entities = exterior_facets(equation.mesh)
+            _require_joined(equation.mesh, entities)
         else:
             entities = np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)
-        return cls(equation, on_boundary, entities, whole=True)
+        return cls(equation, on_boundary, entities, whole=True, unstated=True)
 
     @property
     def dim(self) -> int:
         """The topological dimension of the entities."""
         return self.equation.mesh.topology.dim - self.on_boundary
 
+    @cached_property
+    def sides(self) -> np.ndarray:
+        """For each entity a cell, and its number there. An interior facet counts once."""
+        if not self.on_boundary:
+            return np.column_stack([self.entities, 0 * self.entities]).astype(np.int32)
+        topology = self.equation.mesh.topology
+        links = topology.connectivity(self.dim, self.dim + 1)
+        cells = links.array[links.offsets[self.entities]]
+        facets = topology.connectivity(self.dim + 1, self.dim)
+        count = len(basix.topology(self.equation.mesh.basix_cell())[self.dim])
+        numbers = (facets.array.reshape(-1, count)[cells] == self.entities[:, None]).argmax(axis=1)
+        return np.column_stack([cells, numbers]).astype(np.int32)
+
     @property
     def measure(self) -> ufl.Measure:
         """dx or ds on the region. All regions of a kind share their compiled forms."""
-        mesh, entities, kind = self.equation.mesh, self.entities, "dx"
-        if self.on_boundary:
-            kind = "ds"
-            entities = fem.compute_integration_domains(
-                fem.IntegralType.exterior_facet, mesh.topology, entities
-            )
+        kind, entities = ("ds", self.sides.ravel()) if self.on_boundary else ("dx", self.entities)
+        mesh = self.equation.mesh
         return ufl.Measure(kind, domain=mesh, subdomain_id=1, subdomain_data=[(1, entities)])
 
     def where(self, on: Any, name: str) -> Region:
         """The non-empty part that `on` selects: a tag, a list of tags, a predicate or None."""
         if on is None:
             return self
-        part = self._part(self._located(on, name) if callable(on) else self._tagged(on, name))
+        if callable(on):
+            part = self._part(self._located(on, name))
+        else:
+            part = self._part(self._tagged(on, name), self.unstated)
         if not anywhere(self.equation.mesh.comm, part.entities.size):
             cause = "holds at all vertices of no" if callable(on) else "marks no"
             given = "the predicate" if callable(on) else f"the tag {on!r}"
@@ -74,11 +94,13 @@ class Region:
         """
         mesh = self.equation.mesh
         datum.require_mesh(mesh)
+        if datum.kind == "ufl" and not self.on_boundary and _of_facets(datum.value):
+            raise ProblemError(f"{datum.name} holds a quantity of facets, but is given on cells")
         if datum.kind != "by_tag":
             return [(self, datum)]
         pieces = []
         for tag, value in datum.value.items():
-            part = self._part(self._tagged(tag, datum.name))
+            part = self._part(self._tagged(tag, datum.name), self.unstated)
             pieces += part.pieces(value, cover=cover)
         covered = np.concatenate([self.entities[:0], *(part.entities for part, _ in pieces)])
         distinct = np.count_nonzero(np.bincount(covered))
@@ -87,7 +109,7 @@ class Region:
                 f"{datum.name} gives two values to {twice} {self._noun}s, which are tagged "
                 f"twice: the groups {list(datum.value)} overlap"
             )
-        if cover and (missing := mesh.comm.allreduce(self.entities.size - distinct)):
+        if cover and (missing := mesh.comm.allreduce(np.setdiff1d(self.entities, covered).size)):
             raise ProblemError(
                 f"{datum.name} gives no value to {missing} {self._noun}s, which are untagged or "
                 f"have none of the tags {list(datum.value)}. {self._known_tags(datum.name)[1]}"
@@ -102,10 +124,14 @@ class Region:
     def _tags(self) -> Any:
         return self.equation.facet_tags if self.on_boundary else self.equation.cell_tags
 
-    def _part(self, entities: np.ndarray) -> Region:
-        kept = self.entities[np.isin(self.entities, entities, kind="table")]
-        smaller = anywhere(self.equation.mesh.comm, kept.size < self.entities.size)
-        return replace(self, entities=kept, whole=self.whole and not smaller)
+    def _part(self, entities: np.ndarray, beyond: bool = False) -> Region:
+        """The entities that are in the region, or that lie `beyond` it and this rank owns."""
+        mesh, among = self.equation.mesh, self.entities
+        if beyond:
+            among = np.arange(mesh.topology.index_map(self.dim).size_local, dtype=np.int32)
+        kept = among[np.isin(among, entities, kind="table")]
+        differs = anywhere(mesh.comm, not np.array_equal(kept, self.entities))
+        return replace(self, entities=kept, whole=self.whole and not differs, unstated=False)
 
     def _located(self, predicate: Any, name: str) -> np.ndarray:
         mesh = self.equation.mesh
@@ -140,3 +166,38 @@ class Region:
                 raise ProblemError(f"{name}: unknown tag {tag!r}. {listing}")
             found.append(self._tags.find(number))
         return np.concatenate(found)
+
+
+def _of_facets(expression: Any) -> bool:
+    return bool(extract_type(expression, ufl.classes.GeometricFacetQuantity))
+
+
+def exterior_facets(mesh: Any) -> np.ndarray:
+    """The owned facets that lie on one cell. DOLFINx's own list depends on the ranks for rods."""
+    topology, dim = mesh.topology, mesh.topology.dim
+    topology.create_connectivity(dim - 1, dim)
+    topology.create_connectivity(dim, dim - 1)
+    facets, links = topology.index_map(dim - 1), topology.connectivity(dim, dim - 1)
+    counts, owned = la.vector(facets), links.offsets[topology.index_map(dim).size_local]
+    counts.array[:] = np.bincount(links.array[:owned], minlength=len(counts.array))
+    counts.scatter_reverse(la.InsertMode.add)
+    return np.flatnonzero(counts.array[: facets.size_local] == 1).astype(np.int32)
+
+
+def _require_joined(mesh: Any, exterior: np.ndarray) -> None:
+    """DOLFINx cuts a branched mesh at the borders of ranks, unless it was told of the branches."""
+    dim, comm = mesh.topology.dim, mesh.comm
+    if comm.size == 1 or dim == mesh.geometry.dim:
+        return
+
+    def corners(facets: np.ndarray) -> set[frozenset[int]]:
+        nodes = meshes.entities_to_geometry(mesh, dim - 1, facets)
+        return set(map(frozenset, np.asarray(mesh.geometry.input_global_indices)[nodes].tolist()))
+
+    owned = np.arange(mesh.topology.index_map(dim - 1).size_local, dtype=np.int32)
+    ends = set().union(*comm.allgather(corners(exterior)))
+    if comm.allreduce(len(ends & corners(owned))) > len(ends):
+        raise ProblemError(
+            "mesh is branched, and its partition cuts a junction apart. Create it with "
+            "max_facet_to_cell_links, or read it with read_mesh"
+        )

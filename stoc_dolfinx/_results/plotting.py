@@ -21,7 +21,7 @@ from stoc_dolfinx._errors import ProblemError
 from stoc_dolfinx._parallel import on_root
 from stoc_dolfinx._results.curves import Chart, control_chart, extremes_chart
 from stoc_dolfinx._results.panels import Canvas
-from stoc_dolfinx._results.paths import as_path, require_writable, writing
+from stoc_dolfinx._results.paths import as_path, staged, writing
 from stoc_dolfinx._results.series import Series
 
 _FRAMES = 25
@@ -80,28 +80,28 @@ class _Gatherer:
 def plot(series: Mapping[str, Series], path: Any) -> Path:
     """See `Solution.plot`."""
     path = as_path(path)
-    path = path if path.suffix else path.with_suffix(".png")
+    path = path if path.suffix[1:].isalpha() else path.with_name(f"{path.name}.png")
     if path.suffix.lower() not in (".png", ".gif", ".pdf", ".svg"):
         raise ProblemError(f"path must end in .png, .gif, .pdf or .svg, got {path.name!r}")
     gatherer = _Gatherer(series["state"].V)
-    require_writable(gatherer.comm, path)
     animated = path.suffix.lower() == ".gif"
     frames = list(_frames(series, gatherer)) if animated else [_overview(series, gatherer)]
 
     @writing(path)
-    def draw() -> None:
+    def draw(draft: Path) -> None:
         canvas = gatherer.canvas()
         try:
             figures = (_figure(rows, series, gatherer, canvas) for rows in _common_limits(frames))
             if animated:
                 first, *rest = (_raster(figure) for figure in figures)
-                first.save(path, save_all=True, append_images=rest, duration=160, loop=0)
+                first.save(draft, save_all=True, append_images=rest, duration=160, loop=0)
             else:
-                next(figures).savefig(path, dpi=130)
+                next(figures).savefig(draft, dpi=130)
         finally:
             canvas.close()
 
-    on_root(gatherer.comm, draw)
+    with staged(gatherer.comm, path) as folder:
+        on_root(gatherer.comm, lambda: draw(folder / path.name))
     return path
 
 

@@ -47,14 +47,16 @@ class Series:
     def require_time(self, t: float) -> None:
         """Raise unless t lies in the interval."""
         start, end = self.times[[0, -1]]
-        slack = 1e-12 * max(abs(start), abs(end))
+        slack = _round_off(t) * max(abs(start), abs(end))
         if not (isinstance(t, numbers.Real) and start - slack <= t <= end + slack):
             raise ProblemError(f"t must be a time in [{start:g}, {end:g}], got {t!r}")
 
     def at(self, t: float) -> np.ndarray:
         """The local values at time t."""
         self.require_time(t)
-        return self.values.in_time(self.sampling(np.array([t], dtype=float))).row(0)
+        nearest = self.times[np.abs(self.times - t).argmin()]
+        exact = nearest if abs(nearest - float(t)) <= _round_off(t) * abs(nearest) else float(t)
+        return self.values.in_time(self.sampling(np.array([exact]))).row(0)
 
     def __call__(self, t: float) -> Any:
         """A new Function, or for actuators an array, at time t."""
@@ -62,6 +64,16 @@ class Series:
         return values if self.V is None else as_function(self.V, values, self.name)
 
 
-def control_series_of(series: Mapping[str, Series], name: str = "control") -> list[Series]:
+def _round_off(t: Any) -> float:
+    return 3e-7 if isinstance(t, np.float32) else 1e-12
+
+
+def control_name(index: int | None) -> str:
+    """What a control's series is called: "control", or for one in a list "control_0" and so on."""
+    return "control" if index is None else f"control_{index}"
+
+
+def control_series_of(series: Mapping[str, Series], suffix: str = "") -> list[Series]:
     """A field that each control has, in the order of the controls."""
-    return [series[name]]
+    names = map(control_name, (None, *range(len(series))))
+    return [series[name + suffix] for name in names if name in series]

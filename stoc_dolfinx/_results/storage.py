@@ -6,9 +6,8 @@ Rank 0 does all reading and writing, a few vectors at a time, so a serial HDF5 i
 from __future__ import annotations
 
 import hashlib
+import io
 import json
-import os
-import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -22,14 +21,13 @@ import h5py
 import numpy as np
 import scipy.sparse as sp
 import ufl
-from dolfinx import mesh as meshes
 
-from stoc_dolfinx._compat import cell_nodes, coordinate_element
+from stoc_dolfinx._compat import cell_nodes, coordinate_element, create_mesh
 from stoc_dolfinx._discretization.space import function_space
 from stoc_dolfinx._errors import ProblemError
 from stoc_dolfinx._linalg.separated import Separated
 from stoc_dolfinx._parallel import on_root
-from stoc_dolfinx._results.paths import as_path, require_writable, writing
+from stoc_dolfinx._results.paths import as_path, staged, writing
 from stoc_dolfinx._results.series import Series
 
 VERSION = 1
@@ -48,39 +46,65 @@ def is_saved_solution(path: Path) -> bool:
 
 
 def save(series: Mapping[str, Series], statistics: Mapping[str, Any], path: Any) -> Path:
-    """Write to a temporary file beside `path`, and rename it once it is complete."""
-    path, mesh = as_path(path), series["state"].V.mesh
-    require_writable(mesh.comm, path)
-    target = path.resolve()
-    partial_path = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
+    """Write to a staging folder beside `path`, and move the file once it is complete."""
+    path, comm = as_path(path), series["state"].V.mesh.comm
 
     def as_writer(work: Any) -> Any:
-        return on_root(mesh.comm, writing(path)(work))
+        return on_root(comm, writing(path)(work))
 
-    def finish(file: h5py.File) -> None:
+    def put(*piece: Any) -> None:
+        _put(file, *piece)
+        raw.raise_failure()
+
+    def finish() -> None:
         file.attrs["format_version"] = VERSION
         file["statistics"] = json.dumps(statistics, default=float)
         file.close()
-        with partial_path.open("r+b") as raw:
-            header = b"%s\n%d\n%s\n" % (_MAGIC, VERSION, _checksum(raw))
-            raw.seek(0)
-            raw.write(header)
-            raw.flush()
-            os.fsync(raw.fileno())
-        partial_path.replace(target)
+        raw.raise_failure()
+        header = b"%s\n%d\n%s\n" % (_MAGIC, VERSION, _checksum(raw))
+        raw.seek(0)
+        raw.write(header)
+        raw.raise_failure()
 
-    file = None
-    try:
-        file = as_writer(lambda: h5py.File(partial_path, "w", userblock_size=_HEADER_BYTES))
-        for name, shape, start, values in _datasets(series):
-            as_writer(partial(_put, file, name, shape, start, values))
-        as_writer(partial(finish, file))
-    finally:
-        with suppress(Exception):
-            file and file.close()
-        with suppress(OSError):
-            partial_path.unlink(missing_ok=True)
+    with staged(comm, path) as folder:
+        raw, file = as_writer(lambda: _PatientFile(folder / path.name, "w+")), None
+        try:
+            file = as_writer(lambda: h5py.File(raw, "w", userblock_size=_HEADER_BYTES))
+            for piece in _datasets(series):
+                as_writer(partial(put, *piece))
+            as_writer(finish)
+        finally:
+            for opened in (file, raw):
+                with suppress(Exception):
+                    opened.close()
     return path
+
+
+class _PatientFile(io.FileIO):
+    """A file that keeps a failed write from HDF5, which would crash the process on closing."""
+
+    _failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = memoryview(data).cast("B")
+        size = len(rest)
+        try:
+            while len(rest):
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self._failure = error
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self._failure = error
+        return size or 0
+
+    def raise_failure(self) -> None:
+        if self._failure is not None:
+            raise self._failure
 
 
 def _put(
@@ -231,7 +255,16 @@ def _create_mesh(comm: MPI.Comm, read: Any, shared: Any) -> Any:
         basix.LagrangeVariant[shared("mesh/variant")],
         shape=(gdim,),
     )
-    return meshes.create_mesh(comm, cells, ufl.Mesh(element), points)
+    return create_mesh(comm, cells, points, ufl.Mesh(element), comm.bcast(_links(element, cells)))
+
+
+def _links(element: Any, cells: np.ndarray) -> int:
+    """The most cells that meet at a facet, which exceeds 2 only in branched rods and shells."""
+    *_, facets, _ = topology = basix.topology(element.cell_type)
+    if not len(cells) or len(topology) - 1 == element.reference_value_shape[0]:
+        return 2
+    listed = np.sort(np.vstack([cells[:, corners] for corners in facets]), axis=1)
+    return int(np.unique(listed, axis=0, return_counts=True)[1].max())
 
 
 def _stored_dofs(mesh: Any, degree: int, cell_dofs: Any) -> tuple[Any, Any]:

@@ -10,15 +10,20 @@ from dolfinx import fem
 
 from stoc_dolfinx._discretization.control import ControlSpace
 from stoc_dolfinx._discretization.controls import control_values
-from stoc_dolfinx._discretization.space import Space, as_function
+from stoc_dolfinx._discretization.location import evaluation
+from stoc_dolfinx._discretization.space import Space
 from stoc_dolfinx._discretization.system import System
 from stoc_dolfinx._errors import ProblemError
 from stoc_dolfinx._linalg.separated import Separated
 from stoc_dolfinx._parallel import largest, shared_errors
 from stoc_dolfinx._problem.checks import require_instance
 from stoc_dolfinx._problem.data import Datum
+from stoc_dolfinx._problem.regions import exterior_facets
 from stoc_dolfinx._results.series import Series, control_series_of
 from stoc_dolfinx._results.solution import Solution, series_of
+
+# Two meshes of a curved body differ by less than this many cell widths.
+_FAR = 1.0
 
 
 class Guess:
@@ -32,36 +37,29 @@ class Guess:
         if (theirs.geometry.dim, theirs.comm.size) != (ours.geometry.dim, ours.comm.size):
             raise ProblemError(f"{name} has a mesh of another dimension, or on other ranks")
 
-    def _carried(self, series: Series, space: Space, times: np.ndarray) -> Separated:
+    def _carried(
+        self, series: Series, space: Space, times: np.ndarray, nodes: Any, on_facets: bool = False
+    ) -> Separated:
+        """A field at some dofs of a space, or at all for None."""
         values = series.values.in_time(series.sampling(times))
         if series.V.mesh is space.mesh and series.V.ufl_element() == space.V.ufl_element():
-            return values
-        cells, function = space.cells.entities, fem.Function(space.V)
-        lookup = None
-        if series.V.mesh is not space.mesh:
-            padding = 1e-8 * largest(space.comm, np.abs(space.mesh.geometry.x))
-            lookup = fem.create_interpolation_data(space.V, series.V, cells, padding=padding)
-        # Each cell sets its ghost dofs too, and their owners may have no cell that holds them.
-        counts = np.zeros((1, space.size_with_ghosts))
-        counts[0, space.V.dofmap.list[cells]] = 1
-
-        def interpolate(block: np.ndarray) -> np.ndarray:
-            result = np.empty((len(block), space.size_with_ghosts))
-            for vector, row in zip(block, result, strict=True):
-                source = as_function(series.V, vector)
-                if lookup is None:
-                    function.interpolate(source)
-                else:
-                    function.interpolate_nonmatching(source, cells, lookup)
-                row[:] = function.x.array * counts[0]
-            return space.accumulate(result) / space.accumulate(counts)
-
-        return values.in_space(interpolate)
+            return values if nodes is None else values.in_space(lambda block: block[:, nodes])
+        points = space.points if nodes is None else space.points[:, nodes]
+        matrix, gaps = evaluation(series.V, points.T)
+        if (gap := largest(space.comm, gaps)) > _FAR:
+            raise ProblemError(
+                f"{self.name} is on a mesh that does not cover this one: a node lies {gap:.3g} "
+                "cell widths outside it"
+            )
+        if on_facets:
+            # The zeros off the facets must not dilute the values where the two surfaces differ.
+            shares = matrix.apply(_on_facets(series)[None])[0]
+            matrix = matrix.row_scaled(1 / np.where(shares > 0, shares, 1.0))
+        return values.in_space(matrix.apply)
 
     def on_state_dofs(self, name: str, times: np.ndarray) -> Separated:
         """A field at the system's free dofs, with one row per time."""
-        carried = self._carried(self.series[name], self.system.space, times)
-        return carried.in_space(self.system.restrict)
+        return self._carried(self.series[name], self.system.space, times, self.system.free)
 
     def adjoint(self) -> np.ndarray:
         """An adjoint that gives nearly the guessed control, and that a load seen by D produces."""
@@ -87,7 +85,9 @@ class Guess:
     def _control(self, control: ControlSpace, series: Series) -> np.ndarray:
         field, times = control.field, control.midpoints
         if field is not None and series.V is not None:
-            return self._carried(series, field.space, times).expand()[:, field.nodes]
+            return self._carried(
+                series, field.space, times, field.nodes, field.region.on_boundary
+            ).expand()
         if field is not None or series.values.shape[1] != control.mass.shape[0] or series.V:
             raise ProblemError(f"{self.name} has another kind of control, or other actuators")
         return series.values.in_time(series.sampling(times)).expand()[:, : control.shape[1]]
@@ -97,6 +97,17 @@ class Guess:
         if not self.series["state_multiplier"].values.rank:
             return None
         return self.on_state_dofs("state_multiplier", self.system.grid.times[1:])
+
+
+def _on_facets(series: Series) -> np.ndarray:
+    """1 at the dofs that are on the boundary or carry some of the field, and 0 elsewhere."""
+    V, topology = series.V, series.V.mesh.topology
+    marks = np.abs(
+        series.values.sketch(np.random.default_rng(0).random((1, series.values.shape[0])))
+    )
+    dofs = fem.locate_dofs_topological(V, topology.dim - 1, exterior_facets(V.mesh))
+    marks[0, dofs[dofs < marks.size]] = 1.0
+    return np.sign(marks[0])
 
 
 def given_control(system: System, control: Any) -> np.ndarray:

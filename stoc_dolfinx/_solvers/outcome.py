@@ -14,6 +14,7 @@ from stoc_dolfinx._discretization.system import System
 from stoc_dolfinx._linalg.separated import Separated
 from stoc_dolfinx._results.series import Series
 from stoc_dolfinx._results.solution import Solution
+from stoc_dolfinx._solvers.consistency import inconsistency
 from stoc_dolfinx._solvers.run import Result, Run
 
 
@@ -23,8 +24,9 @@ def solution_of(system: System, run: Run, result: Result) -> tuple[Solution, str
     with run.phase("cost"):
         control_cost = controls.cost(result.u)
         cost = system.misfit_cost(result.y) + control_cost
-    if not np.isfinite(cost):
-        failure = failure or "the cost is not finite: the state overflows"
+        if not np.isfinite(cost):
+            failure = failure or "the cost is not finite: the state overflows"
+        failure = failure or inconsistency(system, run, result)
     target = np.full(system.space.size, np.nan)
     for term in sorted(system.observations, key=lambda term: term.final):
         values = term.final_target(times[-1])

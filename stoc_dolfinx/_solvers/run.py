@@ -28,6 +28,7 @@ class Result:
         failure: Why they are not the optimum, or None.
         control_multiplier: For each control, a density that is positive at upper bounds.
         state_multiplier: The same for the state, at t_1 … t_K.
+        pressure: That multiplier as a load.
         bounds: The limits that the state was held to.
         statistics: What else `Solution` reports.
     """
@@ -39,6 +40,7 @@ class Result:
     failure: str | None = None
     control_multiplier: list[Separated] | None = None
     state_multiplier: Separated | None = None
+    pressure: Separated | None = None
     bounds: StateLimits | None = None
     statistics: dict[str, Any] = field(default_factory=dict)
 

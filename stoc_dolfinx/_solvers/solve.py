@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import gc
 import numbers
 import time
+import traceback
 from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any, TypeVar
@@ -115,8 +117,19 @@ def managed(
 ) -> T:
     """Run `work` with one BLAS thread, the options set and Ctrl-C deferred, and then tidy up."""
     comm = problem.equation.mesh.comm
-    with _threads().limit(limits=1), deferred_interrupts(), scoped_options(comm, petsc_options):
-        result = work()
+    try:
+        with _threads().limit(limits=1), deferred_interrupts(), scoped_options(comm, petsc_options):
+            result = work()
+    except (ProblemError, ConvergenceError, KeyboardInterrupt) as error:
+        # These are raised on all ranks. Their tracebacks would keep all that was built.
+        cause: BaseException | None = error
+        while cause is not None:
+            traceback.clear_frames(cause.__traceback__)
+            cause = cause.__context__
+        if not isinstance(error, KeyboardInterrupt):
+            gc.collect()
+            destroy_dropped(comm)
+        raise
     destroy_dropped(comm)
     return result
 

@@ -60,5 +60,6 @@ def reported(
         failure=failure,
         control_multiplier=controls.separated(multiplier / measure),
         state_multiplier=pressure and weighted(system, pressure, -1),
+        pressure=pressure,
         statistics=statistics,
     )

@@ -10,8 +10,10 @@ from stoc_dolfinx import _costs as costs
 from stoc_dolfinx._discretization.system import System
 from stoc_dolfinx._errors import ProblemError
 from stoc_dolfinx._linalg.options import option
+from stoc_dolfinx._linalg.pencil import parallel_package
 from stoc_dolfinx._solvers.capacity import refusal
 from stoc_dolfinx._solvers.guess import Guess
+from stoc_dolfinx._solvers.model.coarse import probe
 from stoc_dolfinx._solvers.model.exact import needs_riccati
 from stoc_dolfinx._solvers.model.growth import (
     GrowingModel,
@@ -25,6 +27,8 @@ from stoc_dolfinx._solvers.optimality.krylov import solve_gmres, solve_minres, s
 from stoc_dolfinx._solvers.run import Result, Run
 
 METHODS = ("auto", "gmres", "minres", "schur", "direct", "lowrank")
+# Its square times round-off is the default rtol.
+_TOLERABLE_GROWTH = 1e3
 
 _FULL_RANK: dict[str, Callable[[System, Run, np.ndarray | None], Result]] = {
     "gmres": solve_gmres,
@@ -49,6 +53,10 @@ def solve_unconstrained(system: System, run: Run, method: str, guess: Guess | No
         )
     if method == "schur" and not system.terminal_only:
         raise misfit(method, "it needs an objective of Terminal terms only")
+    if method == "auto" and _grows_fast(system):
+        method = (
+            "gmres" if refusal(system.problem, "direct") or not parallel_package() else "direct"
+        )
     if method in ("auto", "lowrank"):
         full_rank = "schur" if system.terminal_only else "gmres"
         must = method == "lowrank" or refusal(system.problem, full_rank)
@@ -71,6 +79,17 @@ def factored_result(refined: Refined) -> Result:
     return Result(y, z, u, "lowrank", refined.failure)
 
 
+def _grows_fast(system: System) -> bool:
+    """Whether a sweep there and back amplifies round-off beyond the accuracy that is promised."""
+    if system.coefficients.absorbing:
+        return False
+    model = probe(system).model
+    impulse = np.zeros(model.shape)
+    impulse[0] = 1.0
+    sizes = np.linalg.norm(model.dynamics.forward(impulse), axis=1)
+    return not sizes.max(initial=0.0) <= _TOLERABLE_GROWTH * sizes[0]
+
+
 def _rank_that_pays(system: System) -> int:
     """The rank up to which the low-rank method beats sweeps, or 0 if it is not worth trying."""
     # Options for the Krylov method show that the user expects one to run.
@@ -84,10 +103,7 @@ def _rank_that_pays(system: System) -> int:
         rounds = costs.rounds(system.shape[0], rank, min(inputs, rank) if riccati else 0)
         return sizes.basis(list(poles.values()), rank) + rounds
 
-    # Without a design by modes, the Krylov methods build a coarse model as well.
-    count = (
-        costs.TYPICAL_SWEEPS * (0.5 if system.terminal_only else 1) * (1 if system.decouples else 3)
-    )
+    count = costs.krylov_sweeps(system.terminal_only, system.decouples)
     budget = len(np.unique(system.grid.shifts)) * sweeps.solver.setup + count * sweeps.seconds
     rank = costs.largest_within(seconds, budget, min(largest_rank(system), sizes.dofs // 2))
-    return rank if rank >= costs.TYPICAL_RANK / 4 + 2 * (system.g.rank + system.h.rank) else 0
+    return rank if rank >= costs.LEAST_RANK + 2 * (system.g.rank + system.h.rank) else 0
