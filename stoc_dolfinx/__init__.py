@@ -7,11 +7,16 @@ from stoc_dolfinx import analysis
 from stoc_dolfinx._errors import ConvergenceError, ProblemError
 from stoc_dolfinx._meshes.read import read_mesh
 from stoc_dolfinx._problem.control_problem import ControlProblem, StateBounds
-from stoc_dolfinx._problem.controls import Actuators, BoundaryControl, DistributedControl
+from stoc_dolfinx._problem.controls import (
+    Actuators,
+    BoundaryControl,
+    DirichletControl,
+    DistributedControl,
+)
 from stoc_dolfinx._problem.data import Pointwise
-from stoc_dolfinx._problem.equation import Dirichlet, HeatEquation, Neumann, Robin
+from stoc_dolfinx._problem.equation import Dirichlet, HeatEquation, Neumann, Radiation, Robin
 from stoc_dolfinx._problem.objective import Terminal, Tracking
-from stoc_dolfinx._problem.symbols import TimeCoordinate
+from stoc_dolfinx._problem.symbols import State, TimeCoordinate
 from stoc_dolfinx._problem.table import Table
 from stoc_dolfinx._results.solution import Solution, load
 from stoc_dolfinx._solvers.operators import operators
@@ -25,13 +30,16 @@ __all__ = [
     "ControlProblem",
     "ConvergenceError",
     "Dirichlet",
+    "DirichletControl",
     "DistributedControl",
     "HeatEquation",
     "Neumann",
     "Pointwise",
     "ProblemError",
+    "Radiation",
     "Robin",
     "Solution",
+    "State",
     "StateBounds",
     "Table",
     "Terminal",

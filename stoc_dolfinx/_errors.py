@@ -1,4 +1,4 @@
-"""The two exceptions of the package."""
+"""The exceptions of the package."""
 
 from typing import Any
 
@@ -17,3 +17,7 @@ class ConvergenceError(RuntimeError):
     def __init__(self, message: str, solution: Any = None) -> None:
         super().__init__(message)
         self.solution = solution
+
+
+class Breakdown(ConvergenceError, ProblemError):
+    """A state blows up, or leaves the range in which its equation makes sense."""

@@ -47,7 +47,10 @@ class Scheme:
 
     def sampling(self, K: int, steps: np.ndarray, fractions: np.ndarray) -> sp.csr_array:
         """The matrix from y_0 and the unknowns of K steps to the state at fractions of steps."""
-        return self._placed(self.trial(fractions), steps, K * len(self.nodes) + 1)
+        weights = self.trial(fractions)
+        # At the ends of a step, the state is exactly its limit from the left.
+        weights[fractions == 0], weights[fractions == 1] = np.eye(len(self.nodes) + 1)[[0, -1]]
+        return self._placed(weights, steps, K * len(self.nodes) + 1)
 
     def test_sampling(self, K: int, steps: np.ndarray, fractions: np.ndarray) -> sp.csr_array:
         """The same for a combination of test functions, such as the adjoint."""

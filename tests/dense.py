@@ -57,27 +57,33 @@ class Programme:
     """
 
     def __init__(self, problem):
-        system, control, times = stoc.operators(problem), problem.control, problem.times
+        system, times = stoc.operators(problem), problem.times
         B, D, coupling, mass = map(
             dense, (system.B, system.D, system.coupling, system.control_mass)
         )
         g, h = system.reduced_rhs.array.reshape(2, -1)
         S, free = np.linalg.solve(B, coupling), np.linalg.solve(B, h)
-        self.mass = control.regularization * mass
+        controls, sizes = [problem.control], [len(mass)]
+        if isinstance(problem.control, tuple):
+            controls = problem.control
+            sizes = [index_set.getSize() for index_set in system.control_mass.getNestISs()[0]]
+        self.mass = np.repeat([c.regularization for c in controls], sizes)[:, None] * mass
         self.H, self.b = self.mass + S.T @ D @ S, S.T @ (g - D @ free)
         self.offset = stoc.simulate(problem).cost
-        self.switches = times if control.times is None else control.times
         x = system.space.tabulate_dof_coordinates()[system.free_dofs].T
         shape = (len(times) - 1, -1, x.shape[1])
         self.S, self.free = S.reshape(*shape, len(self.b))[:, -1], free.reshape(shape)[:, -1]
-        self._control_rows(control)
+        rows, prices, units = [], [], np.split(np.eye(len(mass)), np.cumsum(sizes)[:-1])
+        for control, own in zip(controls, units, strict=True):
+            self.switches = times if control.times is None else control.times
+            rows += self._control_rows(control, own)
+            prices.append(self._price(control, len(own), system.space, x))
+        self.on_control, self.price = self._stacked(rows), np.concatenate(prices)
         self._state_rows(problem, x)
-        self._price(problem, system.space, x)
 
-    def _control_rows(self, control):
+    def _control_rows(self, control, units):
         middles = (self.switches[1:] + self.switches[:-1]) / 2
-        units = np.eye(len(self.b)).reshape(len(middles), -1, len(self.b))
-        rows = []
+        units, rows = units.reshape(len(middles), -1, len(self.b)), []
         for k, t in enumerate(middles):
             for sign, bound in ((-1, control.lower), (1, control.upper)):
                 rows += [
@@ -89,7 +95,7 @@ class Programme:
                 rates = np.broadcast_to(control.rate, units.shape[1]) * (t - middles[k - 1])
                 for change, rate in zip(units[k] - units[k - 1], rates, strict=True):
                     rows += [(change, rate), (-change, rate)]
-        self.on_control = self._stacked(rows)
+        return rows
 
     def _state_rows(self, problem, x):
         given, rows = problem.state_bounds or (), []
@@ -108,9 +114,9 @@ class Programme:
             [b for _, b in rows]
         )
 
-    def _price(self, problem, V, x):
-        control, (points, weights) = problem.control, np.polynomial.legendre.leggauss(4)
-        shares = np.ones(len(self.b) // (len(self.switches) - 1))
+    def _price(self, control, size, V, x):
+        points, weights = np.polynomial.legendre.leggauss(4)
+        shares = np.ones(size // (len(self.switches) - 1))
         arguments = ()
         if isinstance(control, stoc.DistributedControl | stoc.BoundaryControl) and control.price:
             measure = ufl.dx if isinstance(control, stoc.DistributedControl) else ufl.ds
@@ -123,7 +129,7 @@ class Programme:
             )
             for a, b in zip(self.switches, self.switches[1:], strict=False)
         ]
-        self.price = np.ravel([integral * shares for integral in integrals])
+        return np.ravel([integral * shares for integral in integrals])
 
     def norm(self, u):
         return np.sqrt(u @ self.mass @ u)

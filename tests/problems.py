@@ -10,6 +10,7 @@ from dolfinx import fem
 import stoc_dolfinx as stoc
 
 COMM = MPI.COMM_WORLD
+SCHEMES = ["cg1", "dg0", "dg1"]
 
 
 def square(n, comm=COMM, **options):

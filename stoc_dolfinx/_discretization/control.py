@@ -10,6 +10,7 @@ import basix
 import numpy as np
 import scipy.sparse as sp
 
+from stoc_dolfinx._discretization.medium import Medium
 from stoc_dolfinx._discretization.sampling import heating
 from stoc_dolfinx._discretization.space import Space
 from stoc_dolfinx._discretization.time_grid import TimeGrid
@@ -18,7 +19,13 @@ from stoc_dolfinx._linalg.kronecker import KroneckerSum
 from stoc_dolfinx._linalg.separated import Separated
 from stoc_dolfinx._linalg.spatial import OuterProduct, SpatialMatrix, ThinMatrix
 from stoc_dolfinx._parallel import anywhere
-from stoc_dolfinx._problem.controls import Actuators, BoundaryControl, Control, DistributedControl
+from stoc_dolfinx._problem.controls import (
+    Actuators,
+    BoundaryControl,
+    Control,
+    DirichletControl,
+    DistributedControl,
+)
 from stoc_dolfinx._problem.data import Datum
 from stoc_dolfinx._problem.regions import Region
 
@@ -72,6 +79,8 @@ class ControlSpace:
         coupling: M̃, from the control to the loads on the state's free dofs.
         mass: The spatial factor of M_u.
         field: Where it lives, or None for curves.
+        origin: The value at which the control loads no equation: the loads are M̃ (u − origin).
+        holding: The map from u − origin to the values of y that the control holds, if any.
     """
 
     stated: Control
@@ -80,6 +89,8 @@ class ControlSpace:
     coupling: KroneckerSum
     mass: SpatialMatrix
     field: Field | None = None
+    origin: float = 0.0
+    holding: KroneckerSum | None = None
 
     @cached_property
     def durations(self) -> np.ndarray:
@@ -135,6 +146,13 @@ class ControlSpace:
             load += Separated.product(temporal @ u, columns)
         return load
 
+    def impose(self, u: np.ndarray, loads: np.ndarray, y: np.ndarray) -> None:
+        """Add to the loads of the state equation, or to the values of y that are held."""
+        if self.holding is None:
+            self.coupling.add_product(u, loads)
+        else:
+            self.holding.add_product(u - self.origin, y)
+
     def recover(self, z: Separated) -> Separated:
         """u = (λM_u)⁻¹ M̃ᵀ z."""
         u = Separated(self.shape)
@@ -145,45 +163,82 @@ class ControlSpace:
         return u
 
 
+@dataclass(frozen=True)
+class Setting:
+    """What a control acts on.
+
+    Attributes:
+        name: What messages call the control.
+        operator: The Kronecker terms of B on all dofs.
+    """
+
+    name: str
+    medium: Medium
+    grid: TimeGrid
+    operator: list[tuple[Any, SpatialMatrix]]
+
+
 @singledispatch
-def control_space(
-    control: Any, space: Space, free: np.ndarray | None, grid: TimeGrid
-) -> ControlSpace:
-    """Discretize a control, for a state in `space` with the dofs `free`."""
+def control_space(control: Any, setting: Setting) -> ControlSpace:
+    """Discretize a control."""
     raise TypeError(f"no discretization is registered for {type(control).__name__}")
 
 
 @control_space.register(BoundaryControl)
-def _boundary(
-    control: BoundaryControl, space: Space, free: np.ndarray | None, grid: TimeGrid
-) -> ControlSpace:
-    region = space.boundary.where(control.on, "on of BoundaryControl")
-    return _source(control, grid, *_nodal(region, space, free))
+def _boundary(control: BoundaryControl, setting: Setting) -> ControlSpace:
+    medium = setting.medium
+    region = medium.space.boundary.where(control.on, "on of BoundaryControl")
+    if not anywhere(medium.comm, region.entities.size):
+        raise ProblemError("on of BoundaryControl lies on the axis, which has no area")
+    return _source(control, setting.grid, *medium.once(_nodal, region))
 
 
 @control_space.register(DistributedControl)
-def _distributed(
-    control: DistributedControl, space: Space, free: np.ndarray | None, grid: TimeGrid
-) -> ControlSpace:
-    region = space.cells.where(control.on, "on of DistributedControl")
-    return _source(control, grid, *(_cellwise if control.cellwise else _nodal)(region, space, free))
+def _distributed(control: DistributedControl, setting: Setting) -> ControlSpace:
+    region = setting.medium.space.cells.where(control.on, "on of DistributedControl")
+    matrices = setting.medium.once(_cellwise if control.cellwise else _nodal, region)
+    return _source(control, setting.grid, *matrices)
 
 
 @control_space.register(Actuators)
-def _actuators(
-    control: Actuators, space: Space, free: np.ndarray | None, grid: TimeGrid
-) -> ControlSpace:
-    region, comm = space.boundary if control.on_boundary else space.cells, space.comm
-    columns = np.empty((len(control.shapes), space.size))
-    for j, shape in enumerate(control.shapes):
-        datum = Datum(f"shapes[{j}]", shape)
-        columns[j] = heating(space, datum, region, None).row(0)
-        if not anywhere(comm, columns[j]):
-            where = "boundary" if control.on_boundary else "mesh"
-            raise ProblemError(f"{datum.name} is zero on the whole {where}")
-    injection = ThinMatrix(comm, columns if free is None else columns[:, free])
-    identity = SpatialMatrix.from_diagonal(comm, np.ones(injection.local_shape[1]))
-    return _source(control, grid, injection, identity, None)
+def _actuators(control: Actuators, setting: Setting) -> ControlSpace:
+    medium = setting.medium
+    region = medium.space.boundary if control.on_boundary else medium.space.cells
+    columns = [medium.once(_shape, region, s, j) for j, s in enumerate(control.shapes)]
+    injection = ThinMatrix(medium.comm, medium.tested(np.array(columns)))
+    return _source(control, setting.grid, injection, _identity(injection), None)
+
+
+def _shape(medium: Medium, region: Region, shape: Any, index: int) -> np.ndarray:
+    column = heating(medium.space, Datum(f"shapes[{index}]", shape), region, None).row(0)
+    if not anywhere(medium.comm, column):
+        where = "boundary" if region.on_boundary else "mesh"
+        raise ProblemError(f"shapes[{index}] is zero on the whole {where}")
+    return column
+
+
+@control_space.register(DirichletControl)
+def _walls(control: DirichletControl, setting: Setting) -> ControlSpace:
+    """The walls' rows of y are u less the level. B takes them to loads on their neighbours."""
+    medium, grid = setting.medium, setting.grid
+    walls, hold = np.zeros((len(control.regions), medium.space.size)), grid.hold(control.times)
+    for wall, nodes in zip(walls, medium.held[setting.name], strict=True):
+        wall[nodes] = 1.0
+    rows = sp.kron(hold, np.ones((grid.per_step, 1)), "csr")
+    terms = [(temporal, -medium.tested(x.apply(walls))) for temporal, x in setting.operator]
+    own = medium.restrict(walls) * medium.held_mass
+    if terms[0][0] is grid.C:
+        terms[0] = (grid.C, terms[0][1] + own)
+    else:
+        terms.append((grid.C, own))
+    coupling = KroneckerSum(*((t @ rows, ThinMatrix(medium.comm, x)) for t, x in terms))
+    identity = _identity(coupling.terms[0][1])
+    holding = KroneckerSum((rows, ThinMatrix(medium.comm, medium.restrict(walls))))
+    return ControlSpace(control, grid, hold, coupling, identity, None, medium.level, holding)
+
+
+def _identity(injection: ThinMatrix) -> SpatialMatrix:
+    return SpatialMatrix.from_diagonal(injection.comm, np.ones(injection.local_shape[1]))
 
 
 def _source(
@@ -195,26 +250,27 @@ def _source(
     return ControlSpace(control, grid, hold, coupling, mass, field)
 
 
-def _nodal(
-    region: Region, space: Space, free: np.ndarray | None
-) -> tuple[SpatialMatrix, SpatialMatrix, Field]:
+def _nodal(medium: Medium, region: Region) -> tuple[SpatialMatrix, SpatialMatrix, Field]:
     """N and M_u for the state's elements on the region, where the optimal control is z/λ."""
+    space, free = medium.space, medium.free
     nodes = space.nodes(region)
-    kept, recovery = space.subset(nodes), None
-    if kept is not None or free is not None:
-        recovery = SpatialMatrix.from_diagonal(space.comm, np.ones(space.size)).select(kept, free)
-    field = Field(space, region, nodes, recovery, space.mass(region, free))
-    return space.mass(region).select(free, kept), space.mass(region, kept), field
+    kept, recovery, gram = space.subset(nodes), None, space.mass(region, free)
+    injection = space.mass(region).select(free, kept)
+    if kept is not None or free is not None or medium.holds_nodes:
+        acting = space.embed(medium.is_open[None].astype(float), free)[0]
+        recovery = SpatialMatrix.from_diagonal(space.comm, acting).select(kept, free)
+    if medium.holds_nodes:
+        injection, gram = injection.row_scaled(medium.is_open), gram.masked(medium.is_open)
+    return injection, space.mass(region, kept), Field(space, region, nodes, recovery, gram)
 
 
-def _cellwise(
-    region: Region, space: Space, free: np.ndarray | None
-) -> tuple[SpatialMatrix, SpatialMatrix, Field]:
-    constants = Space(region.equation, 0)
+def _cellwise(medium: Medium, region: Region) -> tuple[SpatialMatrix, SpatialMatrix, Field]:
+    space, constants = medium.space, Space(region.equation, 0)
     nodes = constants.nodes(region)
     kept = constants.subset(nodes)
     mixed = space.assemble(constants.trial * space.test * region.measure, symmetric=False)
-    injection, mass = mixed.select(free, kept), constants.mass(region, kept)
+    injection = mixed.select(medium.free, kept).row_scaled(medium.is_open)
+    mass = constants.mass(region, kept)
     recovery = injection.T.row_scaled(1 / mass.diagonal)
     gram = injection.times(recovery, symmetric=True)
     return injection, mass, Field(constants, region, nodes, recovery, gram)

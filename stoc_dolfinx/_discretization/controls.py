@@ -74,6 +74,15 @@ class Controls:
             control.coupling.add_product(part, loads)
         return loads
 
+    def origin_load(self) -> Separated:
+        """M̃ applied to each control's origin."""
+        load = Separated(self[0].coupling.range_shape)
+        for control in (control for control in self if control.origin):
+            for temporal, shapes in control.coupling.terms:
+                column = control.origin * shapes.columns.sum(axis=0, keepdims=True)
+                load += Separated.product(temporal.sum(axis=1)[:, None], column)
+        return load
+
     def pull(self, z: np.ndarray) -> np.ndarray:
         """M̃ᵀ z."""
         return self.join(control.coupling.T @ z for control in self)

@@ -9,13 +9,14 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import KDTree
 
-from stoc_dolfinx._compat import cell_nodes, coordinate_element
+from stoc_dolfinx._compat import cell_nodes
+from stoc_dolfinx._discretization.points import geometry_element
 from stoc_dolfinx._linalg.spatial import SpatialMatrix
 
 # A point is sought in the cells with the nearest centres: first in few, then in ever more.
 _CANDIDATES = (4, 32, 256)
 _NEWTON_STEPS, _INSIDE = 6, 1e-9
-_BATCH = 2**16
+_BATCH, _FEW_POINTS, _OUTER_CANDIDATES = 2**16, 1000, 12
 
 
 def evaluation(V: Any, points: np.ndarray) -> tuple[SpatialMatrix, np.ndarray]:
@@ -34,7 +35,7 @@ def located(V: Any, points: np.ndarray) -> tuple[SpatialMatrix, np.ndarray, np.n
     element, answers = V.ufl_element().basix_element, []
     for asked in mesh.comm.allgather(points):
         cells, reference, gaps = finder.nearest(asked)
-        values = element.tabulate(0, reference)[0, :, :, 0]
+        values = _tabulated(element, 0, reference)[0]
         dofs, widths = np.zeros(values.shape, dtype=np.int64), np.ones(len(asked))
         if len(finder.nodes):
             dofs = index_map.local_to_global(V.dofmap.list[cells].ravel()).reshape(values.shape)
@@ -51,14 +52,15 @@ class _Finder:
     """The nearest point of this rank's cells, curved or not, by Gauss–Newton steps."""
 
     def __init__(self, mesh: Any) -> None:
-        shape, cell = coordinate_element(mesh), mesh.basix_cell()
-        variant, self.dim = basix.LagrangeVariant(shape.variant), mesh.topology.dim
-        self.element = basix.create_element(basix.ElementFamily.P, cell, shape.degree, variant)
-        self.is_simplex, self.centre = (
-            len(basix.geometry(cell)) == self.dim + 1,
-            basix.geometry(cell).mean(axis=0),
-        )
-        self.steps = 1 if self.is_simplex and shape.degree == 1 else _NEWTON_STEPS
+        corners, self.dim = basix.geometry(mesh.basix_cell()), mesh.topology.dim
+        self.element, self.centre = geometry_element(mesh), corners.mean(axis=0)
+        self.is_simplex = len(corners) == self.dim + 1
+        self.steps = 1 if self.is_simplex and self.element.degree == 1 else _NEWTON_STEPS
+        self.entities = [
+            (corners[vertices].mean(axis=0), corners[vertices[1 : dim + 1]] - corners[vertices[0]])
+            for dim, listed in enumerate(basix.topology(mesh.basix_cell())[:-1])
+            for vertices in listed
+        ]
         owned = mesh.topology.index_map(self.dim).size_local
         self.nodes = mesh.geometry.x[cell_nodes(mesh)[:owned]]
         self.widths = np.linalg.norm(np.ptp(self.nodes, axis=1), axis=1)
@@ -72,7 +74,12 @@ class _Finder:
             count = min(count, len(self.nodes))
             for rows in np.array_split(pending, 1 + len(pending) * count // _BATCH):
                 near = self.tree.query(points[rows], count)[1].reshape(len(rows), count)
-                found, gap = self._project(np.repeat(points[rows], count, axis=0), near.ravel())
+                found, gap = self._project(
+                    np.repeat(points[rows], count, axis=0),
+                    near.ravel(),
+                    self.centre,
+                    np.eye(self.dim),
+                )
                 best = np.arange(len(rows)) * count + gap.reshape(near.shape).argmin(axis=1)
                 cells[rows], reference[rows], gaps[rows] = (
                     near.ravel()[best],
@@ -82,20 +89,40 @@ class _Finder:
             # A point further off than the widest cell cannot be inside one.
             missed = gaps[pending] > _INSIDE * self.widths[cells[pending]]
             pending = pending[missed & (gaps[pending] < self.widths.max())]
+        # Clipping in the reference cell only comes near the nearest point of a skewed cell.
+        is_near = (gaps < self.widths.max(initial=0.0)) | (len(points) <= _FEW_POINTS)
+        outside = np.flatnonzero(is_near & np.isfinite(gaps))
+        outside = outside[gaps[outside] > _INSIDE * self.widths[cells[outside]]]
+        count = min(_OUTER_CANDIDATES, len(self.nodes))
+        for near in (
+            self.tree.query(points[outside], count)[1].reshape(-1, count).T if outside.size else ()
+        ):
+            for origin, tangents in self.entities:
+                found, gap = self._project(points[outside], near, origin, tangents)
+                rows = outside[better := gap < gaps[outside]]
+                cells[rows], reference[rows], gaps[rows] = near[better], found[better], gap[better]
         return cells, reference, gaps
 
-    def _project(self, points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        nodes, reference = self.nodes[cells], np.tile(self.centre, (len(cells), 1))
+    def _project(
+        self, points: np.ndarray, cells: np.ndarray, origin: np.ndarray, tangents: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The nearest points on one entity of each cell, and their distances."""
+        nodes, reference = self.nodes[cells], np.tile(origin, (len(cells), 1))
 
         def mapped(derivatives: int) -> np.ndarray:
-            table = self.element.tabulate(derivatives, reference)[..., 0]
-            return table.swapaxes(0, 1) @ nodes
+            return _tabulated(self.element, derivatives, reference).swapaxes(0, 1) @ nodes
 
-        for _ in range(self.steps):
+        for _ in range(self.steps if len(tangents) else 0):
             place = mapped(1)
-            edges, offset = place[:, 1:], (points - place[:, 0])[..., None]
+            edges, offset = tangents @ place[:, 1:], (points - place[:, 0])[..., None]
             step = np.linalg.solve(edges @ edges.swapaxes(1, 2), edges @ offset)[..., 0]
-            reference = np.clip(reference + step, 0.0, None if self.is_simplex else 1.0)
+            reference = np.clip(reference + step @ tangents, 0.0, None if self.is_simplex else 1.0)
             if self.is_simplex:
                 reference /= np.maximum(reference.sum(axis=1, keepdims=True), 1.0)
         return reference, np.linalg.norm(mapped(0)[:, 0] - points, axis=1)
+
+
+def _tabulated(element: Any, derivatives: int, points: np.ndarray) -> np.ndarray:
+    """Basix 0.9 aborts the process when it is given no points."""
+    padded = np.vstack([points, np.zeros(points.shape[1])])
+    return element.tabulate(derivatives, padded)[:, :-1, :, 0]

@@ -16,6 +16,13 @@ from stoc_dolfinx._problem.regions import Region
 from stoc_dolfinx._problem.symbols import Clock
 
 
+def geometry_element(mesh: Any) -> Any:
+    """The Basix element of the cells' geometry."""
+    shape = coordinate_element(mesh)
+    variant = basix.LagrangeVariant(shape.variant)
+    return basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), shape.degree, variant)
+
+
 @dataclass(frozen=True)
 class Points:
     """The same reference points in some cells.
@@ -36,12 +43,8 @@ class Points:
 
     def _geometry(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         mesh = self.region.equation.mesh
-        shape = coordinate_element(mesh)
-        variant = basix.LagrangeVariant(shape.variant)
-        element = basix.create_element(
-            basix.ElementFamily.P, mesh.basix_cell(), shape.degree, variant
-        )
-        return element.tabulate(1, points)[..., 0], mesh.geometry.x[cell_nodes(mesh)[self.cells]]
+        table = geometry_element(mesh).tabulate(1, points)[..., 0]
+        return table, mesh.geometry.x[cell_nodes(mesh)[self.cells]]
 
     @property
     def x(self) -> np.ndarray:

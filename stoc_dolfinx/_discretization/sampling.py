@@ -85,19 +85,27 @@ def heating(space: Space, datum: Datum, region: Region, grid: TimeGrid | None) -
     return loads
 
 
-def projection(
-    space: Space, datum: Datum, region: Region, times: np.ndarray, level: float = 0.0
+def deviation_load(
+    space: Space, datum: Datum, region: Region, times: np.ndarray, level: float
 ) -> Separated:
-    """The L² projection of datum − level onto the space over the region, at each time."""
-    pieces, nodes = pieces_of(space, datum, region, cover=True), space.nodes(region)
-    if _lies_in(space, datum):
-        return deviation(space, datum, region, times, level)
+    """The `load` of datum − level, at each time."""
     loads = Separated((len(times), space.size))
-    for part, value in pieces:
+    for part, value in pieces_of(space, datum, region, cover=True):
         if value.kind == "ufl":
             loads += load(space, _shifted(space, value, level), part, at_times(times))
         else:
             loads += deviation(space, value, part, times, level).in_space(space.mass(part).apply)
+    return loads
+
+
+def projection(
+    space: Space, datum: Datum, region: Region, times: np.ndarray, level: float = 0.0
+) -> Separated:
+    """The L² projection of datum − level onto the space over the region, at each time."""
+    if lies_in(space, datum):
+        datum.require_mesh(space.mesh)
+        return deviation(space, datum, region, times, level)
+    loads, nodes = deviation_load(space, datum, region, times, level), space.nodes(region)
     kept = space.subset(nodes)
     solve = mass_inverse(space.mass(region, kept), space.mesh.topology.dim, loads.rank)
     return loads.in_space(lambda block: space.embed(solve(block[:, nodes]), kept))
@@ -108,7 +116,7 @@ def projection_error(
 ) -> float:
     """Σ_q w_q ‖datum(t_q) − level − projected_q‖², with the difference taken point by point."""
     error = 0.0
-    for part, value in () if _lies_in(space, datum) else pieces_of(space, datum, region):
+    for part, value in pieces_of(space, datum, region):
         if value.kind == "ufl":
             error += _squared_distance(space, _shifted(space, value, level), part, rule, projected)
         else:
@@ -168,7 +176,8 @@ def _squared_distance(
     return total(space.comm, square)
 
 
-def _lies_in(space: Space, datum: Datum) -> bool:
+def lies_in(space: Space, datum: Datum) -> bool:
+    """Whether a datum, or its interpolant if it stands for that, is in the space."""
     if isinstance(datum.value, fem.Function):
         return datum.value.ufl_element() == space.V.ufl_element()
     plain = datum.kind in ("constant", "callable") and not datum.pointwise

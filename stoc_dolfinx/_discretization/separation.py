@@ -1,5 +1,6 @@
 """Split a UFL expression into products of a function of time and a function of space."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -9,7 +10,7 @@ import ufl
 from dolfinx import fem
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from stoc_dolfinx._problem.symbols import clocks
+from stoc_dolfinx._problem.symbols import Clock, TimeCoordinate, clocks
 
 # Each product costs one compiled form.
 _MAX_PRODUCTS = 9
@@ -28,13 +29,21 @@ _OPERATIONS: dict[str, Any] = {
 
 def products(expression: Any) -> list[tuple[Any, Any]] | None:
     """Pairs (g_i, f_i) with expression = Σ g_i(t)·f_i(x), or None if no short sum is found."""
-    if not clocks(expression):
+    if any(not isinstance(clock, TimeCoordinate) for clock in clocks(expression)):
+        return None
+    return separated(expression, lambda terminal: isinstance(terminal, TimeCoordinate))
+
+
+def separated(expression: Any, is_variable: Callable[[Any], bool]) -> list[tuple[Any, Any]] | None:
+    """The same for any variable: each g_i depends on nothing else, and no f_i depends on it."""
+    terminals = list(traverse_unique_terminals(expression))
+    if not any(map(is_variable, terminals)):
         return [(_ONE, expression)]
-    if is_uniform(expression):
+    if all(is_variable(s) or (_is_number(s) and not isinstance(s, Clock)) for s in terminals):
         return [(expression, _ONE)]
     if not isinstance(expression, ufl.algebra.Sum | ufl.algebra.Product | ufl.algebra.Division):
         return None
-    left, right = (products(operand) for operand in expression.ufl_operands)
+    left, right = (separated(operand, is_variable) for operand in expression.ufl_operands)
     if left is None or right is None:
         return None
     if isinstance(expression, ufl.algebra.Sum):
@@ -72,7 +81,9 @@ def evaluate(expression: Any, variables: list[Any], values: np.ndarray) -> np.nd
             if name in _OPERATIONS:
                 known[id(node)] = _OPERATIONS[name](*map(visit, node.ufl_operands))
             elif isinstance(node, fem.Constant | ufl.classes.ScalarValue | ufl.classes.Zero):
-                known[id(node)] = np.float64(node.value if name == "Constant" else float(node))
+                known[id(node)] = np.float64(
+                    node.value if isinstance(node, fem.Constant) else float(node)
+                )
             else:
                 known[id(node)] = one_by_one(node)
         return known[id(node)]

@@ -2,29 +2,31 @@
 
 from __future__ import annotations
 
+from copy import copy
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from stoc_dolfinx._discretization.coefficients import Coefficients
-from stoc_dolfinx._discretization.control import control_space
+from stoc_dolfinx._discretization.control import Setting, control_space
 from stoc_dolfinx._discretization.controls import Controls
-from stoc_dolfinx._discretization.observation import Observation
-from stoc_dolfinx._discretization.sampling import deviation, heating, load, projection
-from stoc_dolfinx._discretization.space import Space
-from stoc_dolfinx._discretization.time_grid import GAUSS_POINTS, TimeGrid, at_times
+from stoc_dolfinx._discretization.medium import Medium
+from stoc_dolfinx._discretization.observation import Observation, RegionObservation
+from stoc_dolfinx._discretization.sampling import deviation, heating
+from stoc_dolfinx._discretization.sensors import SensorObservation
+from stoc_dolfinx._discretization.time_grid import GAUSS_POINTS, TimeGrid
 from stoc_dolfinx._errors import ProblemError
 from stoc_dolfinx._linalg.kronecker import Blocks, KroneckerSum
 from stoc_dolfinx._linalg.pencil import Pencil
 from stoc_dolfinx._linalg.separated import Separated
 from stoc_dolfinx._linalg.shifted import TIGHTEST
 from stoc_dolfinx._linalg.spatial import SpatialMatrix, SpatialOperator
+from stoc_dolfinx._linalg.stepwise import VaryingSweeps
 from stoc_dolfinx._linalg.sweeps import Sweeps
-from stoc_dolfinx._parallel import anywhere, dot
+from stoc_dolfinx._parallel import anywhere
 from stoc_dolfinx._problem.control_problem import ControlProblem, controls_of
-from stoc_dolfinx._problem.data import Datum
-from stoc_dolfinx._problem.equation import Dirichlet
+from stoc_dolfinx._problem.objective import counts
 from stoc_dolfinx._schemes import SCHEMES
 
 
@@ -37,54 +39,66 @@ class System:
 
     Args:
         problem: What to discretize.
-        degree: Another degree than the equation's.
+        medium: Its equation in space, if that is at hand already.
         tracking_points: The number of Gauss points per step in tracking terms.
-        centred: Whether the level is the mean of the initial state, and not zero.
 
     Attributes:
-        free: The local dofs without a Dirichlet condition, or None if there is no such condition.
-        M: The mass matrix, weighted by the capacity.
-        A: The matrix of a(·,·).
+        M: The mass matrix of the medium.
+        A: Its matrix of a(·,·).
     """
 
     def __init__(
         self,
         problem: ControlProblem,
-        *,
-        degree: int = 0,
+        medium: Medium | None = None,
         tracking_points: int = GAUSS_POINTS,
-        centred: bool = True,
     ) -> None:
-        self.problem, equation = problem, problem.equation
-        self.space = space = Space(equation, degree or equation.degree)
-        self.comm, self.dim = space.comm, space.mesh.topology.dim
-        self.grid = grid = TimeGrid(problem.times, SCHEMES["cg1"])
-
-        self.coefficients = coefficients = Coefficients(equation, space, float(grid.times[0]))
-        whole_mass = space.mass(space.cells)
-        if (capacity := coefficients.uniform_capacity) is None:
-            M = space.assemble_sum(coefficients.mass_forms(), symmetric=True)
-        else:
-            M = whole_mass if capacity == 1 else whole_mass.scaled(capacity)
-        forms = coefficients.stiffness_forms(space.trial, space.test)
-        A = space.assemble_sum(forms, symmetric=coefficients.symmetric)
-        if anywhere(self.comm, ~((whole_mass.diagonal > 0) & np.isfinite(A.diagonal))):
-            raise ProblemError("mesh has cells of zero size, or a coefficient is not finite")
-        self.level = self._mean_initial_state() if centred else 0.0
-        self.free, self.lift = self._known_values()
-        self.M, self.A = M.select(self.free, self.free), A.select(self.free, self.free)
-        self.mass_diagonal = self.restrict(whole_mass.diagonal[None])[0]
-        self.shape = (grid.rows, self.M.local_shape[0])
-        self.h = self._loads(M, A)
-
-        stated = controls_of(problem).items()
-        self.controls = Controls({n: control_space(c, space, self.free, grid) for n, c in stated})
-        self.observations = [
-            Observation(term, space, self.free, grid, tracking_points, self.level)
-            for term in problem.objective
-            if term.weight > 0
+        self.problem, self.medium = problem, (medium := medium or Medium(problem))
+        self.space, self.comm, self.coefficients = medium.space, medium.comm, medium.coefficients
+        self.dim, self.level, self.free = self.space.mesh.topology.dim, medium.level, medium.free
+        self.M, self.A, self.mass_diagonal = medium.M, medium.A, medium.mass_diagonal
+        self.grid = grid = TimeGrid(problem.times, SCHEMES[problem.scheme])
+        self.shape, self.restrict = (grid.rows, self.M.local_shape[0]), medium.restrict
+        self.lift, self.sources = self._known_values(), self._sources()
+        M, A = medium.whole
+        self.controls = self._controls([(grid.C, M), (grid.N, A)])
+        self.observations: list[Observation] = [
+            (RegionObservation if term.at is None else SensorObservation)(
+                term, medium, grid, tracking_points
+            )
+            for term in filter(counts, problem.objective)
         ]
         self.terminal_only = all(term.final for term in self.observations)
+        parts = [part for term in self.observations for part in term.hessian]
+        if not anywhere(self.comm, [t.count_nonzero() and x.diagonal.any() for t, x in parts]):
+            raise ProblemError("objective: its weights are zero wherever the state is free")
+
+    def with_operator(self, terms: list[tuple[Any, SpatialMatrix]]) -> System:
+        """The system with another B, given on all dofs. Its load h remains to be set."""
+        other, medium = copy(self), self.medium
+        for name in ("P", "h"):
+            vars(other).pop(name, None)
+        own = [(t, self.M if x is medium.whole[0] else medium.of_unknowns(x)) for t, x in terms]
+        if medium.holds_nodes and own[0][1] is not self.M:
+            own.append((self.grid.C, SpatialMatrix.from_diagonal(self.comm, medium.held_mass)))
+        other.B, other.controls = KroneckerSum(*own), self._controls(terms)
+        other.sweeps = VaryingSweeps(self.pencil, other.B.terms, self.grid.shifts)
+        return other
+
+    def _controls(self, operator: list[tuple[Any, SpatialMatrix]]) -> Controls:
+        stated, given = controls_of(self.problem).items(), (self.medium, self.grid, operator)
+        return Controls({name: control_space(c, Setting(name, *given)) for name, c in stated})
+
+    @cached_property
+    def h(self) -> Separated:
+        """The load of the state equation: the sources, less B applied to all that is known."""
+        grid, (M, A), h = self.grid, self.medium.whole, self.sources
+        if self.level and self.coefficients.absorption:
+            lost = self.level * self.coefficients.absorbed()
+            h -= Separated.product(grid.spread.sum(axis=1)[:, None], lost[None])
+        h -= self.lift.in_time(grid.difference).in_space(M.apply)
+        h -= self.lift.in_time(grid.integral).in_space(A.apply)
+        return (h.in_space(self.medium.tested) - self.controls.origin_load()).merged()
 
     @cached_property
     def g(self) -> Separated:
@@ -125,19 +139,19 @@ class System:
             ),
         ]
 
-    @cached_property
+    @property
     def pencil(self) -> Pencil:
         """The spatial solvers."""
-        return Pencil(self.A, self.M, self.dim, definite=self.coefficients.definite)
+        return self.medium.pencil
 
     @cached_property
-    def sweeps(self) -> Sweeps:
+    def sweeps(self) -> Sweeps | VaryingSweeps:
         """B⁻¹ and B⁻ᵀ, for use in an iteration."""
         return Sweeps(self.pencil, self.grid.C, self.grid.N, self.grid.shifts)
 
     def multiple_of_M(self, matrix: SpatialOperator | None) -> float | None:
         """The number c with matrix = c·M, if it is known to be such a multiple."""
-        capacity = self.coefficients.uniform_capacity
+        capacity = not self.medium.holds_nodes and self.coefficients.uniform_capacity
         return 1 / capacity if capacity and self._is_whole_mass(matrix) else None
 
     def _is_whole_mass(self, matrix: SpatialOperator | None) -> bool:
@@ -158,12 +172,8 @@ class System:
     @property
     def decouples(self) -> bool:
         """Whether all spatial factors but A are multiples of M, so that A's modes decouple."""
-        uniform = self.coefficients.uniform_capacity is not None
+        uniform = self.coefficients.uniform_capacity is not None and not self.coefficients.varies
         return uniform and self.observes_everywhere and self.acts_everywhere
-
-    def restrict(self, vectors: np.ndarray) -> np.ndarray:
-        """A block of vectors at the free dofs."""
-        return vectors if self.free is None else vectors[:, self.free]
 
     def extend(self, field: Separated) -> Separated:
         """A field on the free dofs, extended by zero."""
@@ -195,51 +205,20 @@ class System:
         state = self.deviation(y)
         return sum(term.cost(state) for term in self.observations)
 
-    def _mean_initial_state(self) -> float:
-        space, initial = self.space, Datum("initial", self.problem.equation.initial)
-        if initial.kind == "constant" and initial.value.shape == ():
-            return float(initial.value)
-        integrals = load(space, initial, space.cells, at_times(self.grid.times[:1])).row(0)
-        ones = np.ones(space.size)
-        return dot(self.comm, integrals, ones) / dot(self.comm, space.lumped(space.cells), ones)
-
-    def _known_values(self) -> tuple[np.ndarray | None, Separated]:
-        """The free dofs, and the lift. Where Dirichlet conditions meet, the later one wins."""
-        space, equation, grid = self.space, self.problem.equation, self.grid
+    def _known_values(self) -> Separated:
+        """The lift."""
+        space, grid, medium = self.space, self.grid, self.medium
         rows, later = grid.rows + 1, sp.eye_array(grid.rows + 1, grid.rows, k=-1)
-        lift, initial = Separated((rows, space.size)), Datum("initial", equation.initial)
-        first = projection(space, initial, space.cells, grid.times[:1], self.level).expand()
-        if anywhere(self.comm, first):
-            lift += Separated.product(np.eye(rows, 1), first)
-        is_free = np.ones(space.size, dtype=bool)
-        for index, condition in reversed(list(enumerate(equation.boundary))):
-            if not isinstance(condition, Dirichlet):
-                continue
-            region = space.boundary.where(condition.on, f"on of boundary[{index}]")
-            pieces = region.pieces(Datum("Dirichlet value", condition.value), cover=True)
-            for part, datum in reversed(pieces):
-                nodes = space.nodes(part)
-                nodes = nodes[is_free[nodes]]
-                is_free[nodes] = False
-                if not datum.is_constant(self.level):
-                    values = deviation(space, datum, part, grid.row_times, self.level, nodes)
-                    lift += values.in_time(later)
-        if not anywhere(self.comm, is_free):
-            raise ProblemError("boundary: Dirichlet conditions fix every node; refine the mesh")
-        return space.subset(np.flatnonzero(is_free)), lift
+        lift = Separated((rows, space.size))
+        if anywhere(self.comm, medium.initial):
+            lift += Separated.product(np.eye(rows, 1), medium.initial)
+        for datum, region, nodes in medium.known:
+            if not datum.is_constant(self.level):
+                values = deviation(space, datum, region, grid.row_times, self.level, nodes)
+                lift += values.in_time(later)
+        return lift
 
-    def _loads(self, M: SpatialMatrix, A: SpatialMatrix) -> Separated:
-        """h: the tested sources and fluxes, less B applied to the level and the lift."""
-        space, equation, grid = self.space, self.problem.equation, self.grid
-        h = heating(space, Datum("source", equation.source), space.cells, grid)
-        for index, condition in enumerate(equation.boundary):
-            if not isinstance(condition, Dirichlet):
-                region = space.boundary.where(condition.on, f"on of boundary[{index}]")
-                datum = Datum(f"{type(condition).__name__} value", condition.value)
-                h += heating(space, datum, region, grid)
-        if self.level and self.coefficients.absorption:
-            lost = self.level * self.coefficients.absorbed()
-            h -= Separated.product(grid.spread.sum(axis=1)[:, None], lost[None])
-        h -= self.lift.in_time(grid.difference).in_space(M.apply)
-        h -= self.lift.in_time(grid.integral).in_space(A.apply)
-        return h.in_space(self.restrict).merged()
+    def _sources(self) -> Separated:
+        """The tested sources and fluxes that do not depend on the state, on all dofs."""
+        parts = (heating(self.space, d, region, self.grid) for region, d in self.coefficients.loads)
+        return sum(parts, Separated((self.grid.rows, self.space.size)))

@@ -103,7 +103,7 @@ class TimeGrid:
         """The trapezoidal weights of t_1 … t_K."""
         return (self.steps + np.append(self.steps[1:], 0.0)) / 2
 
-    def _points(self, count: int, breaks: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def points(self, count: int, breaks: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The step, the fraction of it and the weight of Gauss points between times and breaks."""
         step = np.clip(np.searchsorted(self.times, breaks) - 1, 0, self.K - 1)
         cuts = (breaks - self.times[step]) / self.steps[step]
@@ -127,19 +127,19 @@ class TimeGrid:
 
     def gauss(self, count: int = GAUSS_POINTS, breaks: Any = ()) -> TimeRule:
         """The Gauss rule with `count` points in each step, or in each piece that breaks leave."""
-        step, fraction, weights = self._points(count, breaks)
+        step, fraction, weights = self.points(count, breaks)
         interpolation = self.scheme.sampling(self.K, step, fraction)
         return TimeRule(self._at(step, fraction), weights, interpolation)
 
     def tested(self, breaks: Any = ()) -> Sums:
         """∫ f ψ by such a rule, with one row per test function."""
-        step, fraction, weights = self._points(GAUSS_POINTS, breaks)
+        step, fraction, weights = self.points(GAUSS_POINTS, breaks)
         tests = self.scheme.test_sampling(self.K, step, fraction)
         return Sums(self._at(step, fraction), sp.csr_array(tests.T @ sp.diags_array(weights)))
 
     def integrals(self, breaks: Any = ()) -> Sums:
         """∫ f over each step, likewise."""
-        step, fraction, weights = self._points(GAUSS_POINTS, breaks)
+        step, fraction, weights = self.points(GAUSS_POINTS, breaks)
         return Sums(self._at(step, fraction), sp.csr_array((weights, (step, np.arange(len(step))))))
 
     def end(self) -> TimeRule:

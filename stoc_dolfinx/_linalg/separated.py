@@ -126,6 +126,11 @@ class Separated:
             combined += (probes @ temporal) @ spatial
         return combined
 
+    def inner(self, comm: MPI.Comm, other: Separated) -> float:
+        """The sum of the products of the entries."""
+        starts = range(0, self.shape[0] if other.terms else 0, 32)
+        return sum((dot(comm, self.rows(k, k + 32), other.rows(k, k + 32)) for k in starts), 0.0)
+
     def squared_norm(self, comm: MPI.Comm, weights: np.ndarray, matrix: SpatialOperator) -> float:
         """Σ_k weights_k · x_kᵀ matrix x_k over the rows x_k."""
         weighted = self.in_time(sp.diags_array(np.sqrt(weights)))

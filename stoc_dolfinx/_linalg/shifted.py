@@ -167,6 +167,9 @@ class ShiftedSolvers:
     ) -> None:
         """Solve with the user's solver, whose word counts only if the true residual confirms it."""
         mat, residual, change = ksp.getOperators()[0], rhs.duplicate(), rhs.duplicate()
+        if not rhs.norm():
+            solution.zeroEntries()
+            return
         run(rhs, solution)
         for _ in range(_REFINEMENTS):
             (mat.multTranspose if transpose else mat.mult)(solution, residual)
@@ -232,7 +235,7 @@ class ShiftedSolvers:
             ksp.setType("cg" if definite else "gmres")
             ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
             ksp.setTolerances(rtol=0.1, atol=0.0, max_it=2000)
-            defaults = _preconditioner_options(strategy.kind, definite, self.M.comm.size)
+            defaults = preconditioner_options(strategy.kind, definite, self.M.comm.size)
             if in_sequence:
                 model = f"{1 if definite else 2},{_REMEMBERED}"
                 defaults |= {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": model}
@@ -281,7 +284,8 @@ class ShiftedSolvers:
         return 12 * ksp.comm.tompi4py().allreduce(entries) / ksp.comm.size
 
 
-def _preconditioner_options(kind: str, definite: bool, ranks: int) -> dict[str, object]:
+def preconditioner_options(kind: str, definite: bool, ranks: int) -> dict[str, object]:
+    """The defaults of an iterative solver of this kind."""
     if kind == "multigrid":
         return {"pc_type": "hypre" if PETSc.Sys.hasExternalPackage("hypre") else "gamg"}
     if kind == "jacobi":

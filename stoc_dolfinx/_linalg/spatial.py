@@ -83,6 +83,18 @@ class SpatialMatrix:
         """The matrix times a number."""
         return SpatialMatrix(factor * self.mat, self.comm, symmetric=self.symmetric)
 
+    def plus(self, other: SpatialMatrix) -> SpatialMatrix:
+        """The sum with another matrix."""
+        symmetric = self.symmetric and other.symmetric
+        return SpatialMatrix(self.mat + other.mat, self.comm, symmetric=symmetric)
+
+    def masked(self, kept: np.ndarray) -> SpatialMatrix:
+        """A square matrix with zeros in the rows and columns that are not kept."""
+        mat, factors = self.mat.copy(), self.mat.createVecLeft()
+        factors.array[:] = kept
+        mat.diagonalScale(factors, factors)
+        return SpatialMatrix(mat, self.comm, symmetric=self.symmetric)
+
     def select(self, rows: np.ndarray | None, columns: np.ndarray | None) -> SpatialMatrix:
         """The submatrix of these local rows and columns. None keeps all."""
         if rows is None and columns is None:

@@ -65,6 +65,18 @@ def increasing_times(name: str, times: Any) -> np.ndarray:
     return grid
 
 
+def point_array(name: str, points: Any, gdim: int) -> np.ndarray:
+    """Points with three coordinates each. One point, or on a line a plain list, does too."""
+    array = plain_numbers(name, points)
+    if array.ndim < 2:
+        array = array.reshape((-1, 1) if gdim == 1 else (1, -1))
+    if array.ndim > 2 or not array.size or array.shape[1] not in (gdim, 3):
+        raise ProblemError(f"{name} must have the shape (count, {gdim}), not {np.shape(points)}")
+    if not np.isfinite(array).all():
+        raise ProblemError(f"{name} must be finite")
+    return np.pad(array, ((0, 0), (0, 3 - array.shape[1])))
+
+
 def instances(name: str, given: Any, kinds: tuple[type, ...]) -> tuple[Any, ...]:
     """One object or a list of them, as a tuple, if each is of one of the `kinds`."""
     items = tuple(given) if isinstance(given, list | tuple) else (given,)

@@ -3,19 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, get_args
 
 from stoc_dolfinx._errors import ProblemError
 from stoc_dolfinx._problem.checks import increasing_times, instances, require_instance
-from stoc_dolfinx._problem.controls import (
-    Actuators,
-    BoundaryControl,
-    Control,
-    DistributedControl,
-    is_limited,
-)
+from stoc_dolfinx._problem.controls import Control, is_limited
 from stoc_dolfinx._problem.equation import HeatEquation
-from stoc_dolfinx._problem.objective import Terminal, Tracking
+from stoc_dolfinx._problem.objective import Terminal, Tracking, counts
+from stoc_dolfinx._schemes import SCHEMES
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,28 +29,36 @@ class ControlProblem:
 
     Args:
         equation: The state equation.
-        control: What can be varied.
+        control: What can be varied: one control, or a list of them.
         objective: A `Terminal` or `Tracking` term, or a list of them.
         times: The time grid, any increasing sequence.
         state_bounds: A `StateBounds`, or a list of them.
+        scheme: The state in time: "cg1", continuous and piecewise linear; "dg0", piecewise
+            constant; or "dg1", piecewise linear with jumps.
     """
 
     equation: HeatEquation
-    control: Control
+    control: Any
     objective: Any
     times: Any
     _: KW_ONLY
     state_bounds: Any = None
+    scheme: str = "cg1"
 
     def __post_init__(self) -> None:
         require_instance("equation", self.equation, (HeatEquation,))
-        require_instance("control", self.control, (DistributedControl, BoundaryControl, Actuators))
+        if not (controls := instances("control", self.control, get_args(Control))):
+            raise ProblemError("control must not be an empty list")
+        if isinstance(self.control, list):
+            object.__setattr__(self, "control", controls)
+        if not isinstance(self.scheme, str) or self.scheme not in SCHEMES:
+            raise ProblemError(f"scheme must be one of {', '.join(SCHEMES)}; got {self.scheme!r}")
         if self.state_bounds is not None:
             bounds = instances("state_bounds", self.state_bounds, (StateBounds,))
             if not isinstance(self.state_bounds, StateBounds):
                 object.__setattr__(self, "state_bounds", bounds)
         terms = instances("objective", self.objective, (Terminal, Tracking))
-        if not any(term.weight > 0 for term in terms):
+        if not any(map(counts, terms)):
             raise ProblemError("objective needs at least one term with a positive weight")
         object.__setattr__(self, "objective", terms)
         object.__setattr__(self, "times", increasing_times("times", self.times))

@@ -1,4 +1,4 @@
-"""The three kinds of control."""
+"""The kinds of control."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ class DistributedControl:
 
 @dataclass(frozen=True, eq=False)
 class BoundaryControl:
-    """A flux u(x, t) added on the exterior facets `on`. See `DistributedControl`."""
+    """A flux u(x, t) added on the facets `on`. See `DistributedControl`."""
 
     regularization: float
     _: KW_ONLY
@@ -97,7 +97,33 @@ class Actuators:
         _check_curves(self, len(self.shapes))
 
 
-Control = DistributedControl | BoundaryControl | Actuators
+@dataclass(frozen=True, eq=False)
+class DirichletControl:
+    """y = u_j(t) on the facets `regions[j]`, with cost regularization/2 ∫ Σ u_j² dt.
+
+    A wall has the control's value at the end of each step. The other arguments are those of
+    `Actuators`.
+    """
+
+    regions: Sequence[Any]
+    regularization: float
+    _: KW_ONLY
+    lower: Any = None
+    upper: Any = None
+    rate: Any = None
+    times: Any = None
+    names: Sequence[str] | None = None
+    price: Any = 0
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.regions, list | tuple) or not self.regions:
+            raise ProblemError("regions must be a non-empty list, with one region per wall")
+        object.__setattr__(self, "regions", tuple(self.regions))
+        _check_curves(self, len(self.regions))
+
+
+Curves = Actuators | DirichletControl
+Control = DistributedControl | BoundaryControl | Curves
 
 
 def _check(control: Control) -> None:
@@ -107,7 +133,7 @@ def _check(control: Control) -> None:
         object.__setattr__(control, "times", increasing_times("control times", control.times))
 
 
-def _check_curves(control: Actuators, count: int) -> None:
+def _check_curves(control: Curves, count: int) -> None:
     _check(control)
     if control.rate is not None:
         is_list = isinstance(control.rate, list | tuple) or np.ndim(control.rate) > 0

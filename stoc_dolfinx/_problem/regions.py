@@ -17,8 +17,19 @@ from ufl.algorithms.analysis import extract_type
 from stoc_dolfinx._errors import ProblemError
 from stoc_dolfinx._parallel import anywhere, shared_errors
 from stoc_dolfinx._problem.data import Datum
-from stoc_dolfinx._problem.equation import HeatEquation
+from stoc_dolfinx._problem.equation import HeatEquation, axis_width
 from stoc_dolfinx._problem.tags import local_tags
+
+
+@dataclass(frozen=True, eq=False)
+class _Measure:
+    """A UFL measure with a density."""
+
+    density: Any
+    plain: ufl.Measure
+
+    def __rmul__(self, integrand: Any) -> ufl.Form:
+        return self.density * integrand * self.plain
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +39,7 @@ class Region:
     Attributes:
         whole: Whether these are all cells, or just the exterior facets.
         unstated: Whether no `on` has chosen them, so that a tag may also name interior facets.
+        weight: A UFL factor in the measure, or None.
     """
 
     equation: HeatEquation
@@ -35,6 +47,7 @@ class Region:
     entities: np.ndarray
     whole: bool
     unstated: bool = False
+    weight: Any = None
 
     @classmethod
     def all(cls, equation: HeatEquation, *, on_boundary: bool = False) -> Region:
@@ -46,7 +59,7 @@ class Region:
             _require_joined(equation.mesh, entities)
         else:
             entities = np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)
-        return cls(equation, on_boundary, entities, whole=True, unstated=True)
+        return cls(equation, on_boundary, entities, whole=True, unstated=True)._off_axis()
 
     @property
     def dim(self) -> int:
@@ -67,25 +80,50 @@ class Region:
         return np.column_stack([cells, numbers]).astype(np.int32)
 
     @property
-    def measure(self) -> ufl.Measure:
+    def measure(self) -> _Measure:
         """dx or ds on the region. All regions of a kind share their compiled forms."""
         kind, entities = ("ds", self.sides.ravel()) if self.on_boundary else ("dx", self.entities)
         mesh = self.equation.mesh
-        return ufl.Measure(kind, domain=mesh, subdomain_id=1, subdomain_data=[(1, entities)])
+        plain = ufl.Measure(kind, domain=mesh, subdomain_id=1, subdomain_data=[(1, entities)])
+        density = 2 * np.pi * ufl.SpatialCoordinate(mesh)[0] if self.equation.axisymmetric else 1
+        return _Measure(density if self.weight is None else density * self.weight, plain)
+
+    def weighted(self, weight: Any) -> Region:
+        """The region with a factor in its measure."""
+        return replace(self, weight=weight, whole=False)
+
+    def _off_axis(self) -> Region:
+        """Without the facets on the axis of symmetry, which have no area."""
+        if not (self.on_boundary and self.equation.axisymmetric):
+            return self
+        mesh = self.equation.mesh
+        radii = mesh.geometry.x[meshes.entities_to_geometry(mesh, self.dim, self.entities), 0]
+        return replace(self, entities=self.entities[(radii > axis_width(mesh)).any(axis=1)])
 
     def where(self, on: Any, name: str) -> Region:
-        """The non-empty part that `on` selects: a tag, a list of tags, a predicate or None."""
+        """The non-empty part that `on` selects: a tag, a list of tags, a predicate or None.
+
+        The same `on` gives the same object.
+        """
         if on is None:
             return self
-        if callable(on):
-            part = self._part(self._located(on, name))
-        else:
-            part = self._part(self._tagged(on, name), self.unstated)
-        if not anywhere(self.equation.mesh.comm, part.entities.size):
-            cause = "holds at all vertices of no" if callable(on) else "marks no"
-            given = "the predicate" if callable(on) else f"the tag {on!r}"
-            raise ProblemError(f"{name} is an empty region: {given} {cause} {self._noun}")
-        return part
+        if id(on) not in self._selected:
+            mesh, found = (
+                self.equation.mesh,
+                (self._located if callable(on) else self._tagged)(on, name),
+            )
+            if callable(on) and self.on_boundary:
+                found = np.intersect1d(found, exterior_facets(mesh))
+            if not anywhere(mesh.comm, found.size):
+                cause = "holds at all vertices of no" if callable(on) else "marks no"
+                given = "the predicate" if callable(on) else f"the tag {on!r}"
+                raise ProblemError(f"{name} is an empty region: {given} {cause} {self._noun}")
+            self._selected[id(on)] = on, self._part(found)
+        return self._selected[id(on)][1]
+
+    @cached_property
+    def _selected(self) -> dict[int, tuple[Any, Region]]:
+        return {}
 
     def pieces(self, datum: Datum, *, cover: bool = False) -> list[tuple[Region, Datum]]:
         """Split `{tag: value}` into regions with one datum each.
@@ -100,7 +138,7 @@ class Region:
             return [(self, datum)]
         pieces = []
         for tag, value in datum.value.items():
-            part = self._part(self._tagged(tag, datum.name), self.unstated)
+            part = self._part(self._tagged(tag, datum.name))
             pieces += part.pieces(value, cover=cover)
         covered = np.concatenate([self.entities[:0], *(part.entities for part, _ in pieces)])
         distinct = np.count_nonzero(np.bincount(covered))
@@ -124,12 +162,13 @@ class Region:
     def _tags(self) -> Any:
         return self.equation.facet_tags if self.on_boundary else self.equation.cell_tags
 
-    def _part(self, entities: np.ndarray, beyond: bool = False) -> Region:
-        """The entities that are in the region, or that lie `beyond` it and this rank owns."""
+    def _part(self, entities: np.ndarray) -> Region:
+        """The entities that are in the region, or if it is unstated, that this rank owns."""
         mesh, among = self.equation.mesh, self.entities
-        if beyond:
+        if self.unstated:
             among = np.arange(mesh.topology.index_map(self.dim).size_local, dtype=np.int32)
         kept = among[np.isin(among, entities, kind="table")]
+        kept = replace(self, entities=kept)._off_axis().entities
         differs = anywhere(mesh.comm, not np.array_equal(kept, self.entities))
         return replace(self, entities=kept, whole=self.whole and not differs, unstated=False)
 

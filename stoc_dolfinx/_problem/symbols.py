@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import basix.ufl
@@ -49,11 +50,16 @@ def clocks(expression: Any) -> list[Clock]:
 
 def switching_times(expression: Any) -> list[float]:
     """The numbers that conditions in a UFL expression compare the time with."""
+    return switching_levels(expression, lambda operand: isinstance(operand, TimeCoordinate))
+
+
+def switching_levels(expression: Any, is_variable: Callable[[Any], bool]) -> list[float]:
+    """The same for any variable."""
     return [
         float(level.value if isinstance(level, fem.Constant) else level)
         for kind in (ufl.classes.BinaryCondition, ufl.classes.MinValue, ufl.classes.MaxValue)
         for condition in extract_type(expression, kind)
-        for time, level in (condition.ufl_operands, condition.ufl_operands[::-1])
-        if isinstance(time, TimeCoordinate)
+        for variable, level in (condition.ufl_operands, condition.ufl_operands[::-1])
+        if is_variable(variable)
         and isinstance(level, ufl.classes.ScalarValue | ufl.classes.Zero | fem.Constant)
     ]

@@ -51,7 +51,7 @@ class Chart:
 
 def control_chart(series: Mapping[str, Series], name: str) -> Chart:
     """The curves of one control, and its limits."""
-    curves, chart = series[name], Chart("Actuators")
+    curves, chart = series[name], Chart(name.replace("_", " ").capitalize())
     values, times = curves.values.expand(), curves.times
     for j, curve in enumerate(values.T):
         chart.add(curves.labels[j] if curves.labels else f"u_{j}", times, curve, color=f"C{j % 10}")
@@ -67,6 +67,21 @@ def control_chart(series: Mapping[str, Series], name: str) -> Chart:
         chart.add("sum", times, values.sum(axis=1), color="0.5")
         chart.add(
             "total", times, limit.values.expand()[:, 0], color="0.5", linestyle="--", linewidth=1
+        )
+    return chart
+
+
+def sensor_chart(series: Mapping[str, Series]) -> Chart:
+    """Each sensor's curve, and its target."""
+    chart, times = Chart("Sensors and their targets"), series["sensors"].times
+    pairs = zip(
+        *(series[name].values.expand().T for name in ("sensors", "sensors_target")), strict=True
+    )
+    for i, (reading, target) in enumerate(pairs):
+        chart.add(f"sensor {i}", times, reading, color=f"C{i % 10}")
+        style = {"linestyle": "--", "linewidth": 1, "marker": "o" if np.isnan(target[0]) else ""}
+        chart.add(
+            None if i else "target", times, target, color=f"C{i % 10}", clip_on=False, **style
         )
     return chart
 

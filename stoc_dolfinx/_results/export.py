@@ -34,7 +34,7 @@ def write(series: Mapping[str, Series], path: Any, times: Iterable[float]) -> Pa
         path = path.with_name(path.name + (".xdmf" if fits_xdmf else ".pvd"))
     curves = [control for control in control_series_of(series) if control.V is None]
     if path.suffix == ".csv" and not curves:
-        raise ProblemError("path: only the curves of Actuators can be written as .csv")
+        raise ProblemError("path: only the curves of actuators and walls can be written as .csv")
     if path.suffix == ".xdmf" and not fits_xdmf:
         raise ProblemError("path: XDMF needs elements of the mesh's own degree; use .pvd")
     for t in times:

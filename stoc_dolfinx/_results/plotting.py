@@ -19,10 +19,10 @@ from PIL import Image
 from stoc_dolfinx._discretization.space import as_function
 from stoc_dolfinx._errors import ProblemError
 from stoc_dolfinx._parallel import on_root
-from stoc_dolfinx._results.curves import Chart, control_chart, extremes_chart
+from stoc_dolfinx._results.curves import Chart, control_chart, extremes_chart, sensor_chart
 from stoc_dolfinx._results.panels import Canvas
 from stoc_dolfinx._results.paths import as_path, staged, writing
-from stoc_dolfinx._results.series import Series
+from stoc_dolfinx._results.series import Series, control_series_of
 
 _FRAMES = 25
 _MAP_ROWS = 200
@@ -107,23 +107,24 @@ def plot(series: Mapping[str, Series], path: Any) -> Path:
 
 def _overview(series: Mapping[str, Series], gatherer: _Gatherer) -> list[list[Any]]:
     """Rows of panels. A `Chart` has a row to itself."""
-    state, control = series["state"], series["control"]
+    state, controls = series["state"], control_series_of(series)
     times = state.times
     target = gatherer.panel("Target", series["target"], times[-1])
     final = gatherer.panel(f"State at t = {times[-1]:g}", state, times[-1])
-    misfit = replace(final, title="Misfit: state − target", colours=_SIGNED)
-    if final.values is not None:
-        misfit = replace(misfit, values=final.values - target.values)
+    rows: list[list[Any]] = [[final]]
+    if final.values is not None and not np.isnan(target.values).all():
+        misfit = _Panel("Misfit: state − target", final.values - target.values, colours=_SIGNED)
         limits = _limits(np.concatenate([final.values, target.values]), _WARM)
-        target, final = replace(target, limits=limits), replace(final, limits=limits)
-    rows: list[list[Any]] = [[target, final, misfit]]
-    fields = [("Control", control, False)]
+        rows = [[replace(target, limits=limits), replace(final, limits=limits), misfit]]
+    rows += [[sensor_chart(series)]] if "sensors" in series else []
+    fields = [(_title(control), control, control) for control in controls]
     fields += [
-        (f"Active {name} bounds", series[f"{name}_multiplier"], True)
-        for name in ("control", "state")
+        (f"Active {_title(c).lower()} bounds", series[f"{c.name}_multiplier"], c) for c in controls
     ]
+    fields.append(("Active state bounds", series["state_multiplier"], series["state_multiplier"]))
     maps = [gatherer.history("State", state, _map_times(times))] if gatherer.dim == 1 else []
-    for title, field, marks in fields:
+    for title, field, timed in fields:
+        marks = "multiplier" in field.name
         style = {"colours": _SIGNED, "marks_bounds": marks}
         if marks and not field.values.rank:
             continue
@@ -132,14 +133,18 @@ def _overview(series: Mapping[str, Series], gatherer: _Gatherer) -> list[list[An
         elif gatherer.dim == 1:
             maps.append(gatherer.history(title, field, _map_times(times), **style))
         else:
-            shown = _busiest(field if field.name == "state_multiplier" else control, gatherer)
+            shown = _busiest(timed, gatherer)
             rows.append(
                 [gatherer.panel(f"{title} at t = {t:.4g}", field, t, **style) for t in shown]
             )
     rows += [maps] if maps else []
-    if control.V is None or "state_bound_0" in series:
+    if any(control.V is None for control in controls) or "state_bound_0" in series:
         rows.append([extremes_chart(series, _map_times(times))])
     return rows
+
+
+def _title(control: Series) -> str:
+    return control.name.replace("_", " ").capitalize()
 
 
 def _busiest(field: Series, gatherer: _Gatherer) -> np.ndarray:
@@ -160,13 +165,16 @@ def _map_times(times: np.ndarray) -> np.ndarray:
 
 
 def _frames(series: Mapping[str, Series], gatherer: _Gatherer) -> Iterator[list[list[Any]]]:
-    times, control = series["state"].times, series["control"]
+    times, controls = series["state"].times, control_series_of(series)
     for t in np.linspace(times[0], times[-1], min(_FRAMES, len(times))):
-        state = gatherer.panel(f"State at t = {t:.4g}", series["state"], t)
-        if control.V is None:
-            yield [[state, control_chart(series, "control")]]
-        else:
-            yield [[state, gatherer.panel("Control", control, t, colours=_SIGNED)]]
+        row: list[Any] = [gatherer.panel(f"State at t = {t:.4g}", series["state"], t)]
+        row += [
+            control_chart(series, c.name)
+            if c.V is None
+            else gatherer.panel(_title(c), c, t, colours=_SIGNED)
+            for c in controls
+        ]
+        yield [row]
 
 
 def _common_limits(frames: list[list[list[Any]]]) -> Iterator[list[list[Any]]]:
@@ -203,7 +211,9 @@ def _figure(
         rows, width = [[panel] for row in rows for panel in row], 8.0
     height = width * np.clip(aspect, 0.1, 1.5) + 0.6
     heights = [height if isinstance(row[0], _Panel) else 2.8 for row in rows]
-    figure = Figure(((width + 1.1) * len(rows[0]), sum(heights)), layout="constrained")
+    figure = Figure(
+        ((width + 1.1) * max(*map(len, rows), 2 * (width < 4)), sum(heights)), layout="constrained"
+    )
     strips = figure.subfigures(len(rows), 1, squeeze=False, height_ratios=heights)[:, 0]
     for strip, row in zip(strips, rows, strict=True):
         for axes, panel in zip(strip.subplots(1, len(row), squeeze=False)[0], row, strict=True):

@@ -13,17 +13,19 @@ import scipy.sparse as sp
 from stoc_dolfinx._discretization.space import as_function
 from stoc_dolfinx._errors import ProblemError
 from stoc_dolfinx._linalg.separated import Separated
+from stoc_dolfinx._schemes import SCHEMES
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """A field that is linear in time if it has one row per time, and constant on steps otherwise.
+    """A field with the unknowns of a scheme as its rows, after y_0 if there is a row for that.
 
-    Step k is (t_{k−1}, t_k], and t_0 counts to the first step.
+    Without y_0, it is a combination of the scheme's test functions, so for "cg1" constant on the
+    steps. Step k is (t_{k−1}, t_k], and t_0 then counts to the first step.
 
     Attributes:
-        V: The function space, or None for actuators, whose values all ranks hold.
-        labels: The names of the actuators, or what a picture calls the field.
+        V: The function space, or None for curves, whose values all ranks hold.
+        labels: The names of the curves, or what a picture calls the field.
     """
 
     name: str
@@ -31,18 +33,17 @@ class Series:
     times: np.ndarray
     values: Separated
     labels: Sequence[str] | None = None
+    scheme: str = "cg1"
 
     def sampling(self, times: np.ndarray) -> sp.csr_array:
         """The matrix from the rows to the values at `times`, which are clipped to the interval."""
-        grid = self.times
-        slack = 1e-9 * np.diff(grid).min()
-        steps = np.clip(np.searchsorted(grid, times - slack) - 1, 0, len(grid) - 2)
-        rows, shape = np.arange(len(times)), (len(times), self.values.shape[0])
-        if shape[1] < len(grid):
-            return sp.csr_array((np.ones(len(times)), (rows, steps)), shape=shape)
-        share = np.clip((times - grid[steps]) / (grid[steps + 1] - grid[steps]), 0.0, 1.0)
-        indices = (np.tile(rows, 2), np.concatenate([steps, steps + 1]))
-        return sp.csr_array((np.concatenate([1 - share, share]), indices), shape=shape)
+        grid, scheme, K = self.times, SCHEMES[self.scheme], len(self.times) - 1
+        slack = 1e-9 * np.diff(grid).min() + 4 * np.spacing(np.abs(times))
+        steps = np.clip(np.searchsorted(grid, times - slack) - 1, 0, K - 1)
+        fractions = np.clip((times - grid[steps]) / (grid[steps + 1] - grid[steps]), 0.0, 1.0)
+        if self.values.shape[0] == K * len(scheme.nodes):
+            return scheme.test_sampling(K, steps, fractions)
+        return scheme.sampling(K, steps, fractions)
 
     def require_time(self, t: float) -> None:
         """Raise unless t lies in the interval."""

@@ -12,9 +12,10 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
+from stoc_dolfinx._discretization.sensors import Sensors
 from stoc_dolfinx._problem.control_problem import ControlProblem
 from stoc_dolfinx._results import export, storage
-from stoc_dolfinx._results.series import Series
+from stoc_dolfinx._results.series import Series, control_series_of
 
 
 class Simulation:
@@ -36,6 +37,11 @@ class Simulation:
         """y(t), as a new Function."""
         return self._series["state"](t)
 
+    def probe(self, points: Any) -> np.ndarray:
+        """The state at points of shape (count, gdim), with one row for each of `times`."""
+        state = self._series["state"]
+        return state.sampling(self.times) @ Sensors(state.V, "points", points).read(state.values)
+
     def write(self, path: str | PathLike[str], *, times: Sequence[float] | None = None) -> Path:
         """Write a time series for ParaView, and return the file to open.
 
@@ -50,20 +56,23 @@ class Simulation:
 class Solution(Simulation):
     """The optimal state, adjoint and control. Methods are collective.
 
-    Adjoint, control and multipliers are constant on each step (t_{k−1}, t_k].
+    Controls and multipliers are constant on each step (t_{k−1}, t_k], and so is the adjoint but
+    for the scheme "dg1".
 
     Attributes:
         problem: What was solved, or None for a loaded solution.
-        regularization: Its λ.
+        regularization: The λ of its first control.
         unknowns: The number of unknowns in state, adjoint and control.
         method: The method that ran.
         iterations: Krylov iterations in all. An enlargement of a low-rank basis counts as one.
         residuals: Their history.
         timings: Seconds per phase, and in total.
         newton_steps: Newton steps taken for bounds.
+        outer_iterations: Gauss–Newton steps taken for a nonlinear equation.
         optimality_residual: The norm of the gradient off the bounds, over λ‖u‖.
         active_share: The share of the control's region and time on which it is at a bound.
         state_active_share: The share of the state's nodal values that a bound holds.
+        estimated_error: The relative error of the cost by part, or None without an `accuracy`.
         violation: The largest violation of a state bound. Control bounds hold exactly.
     """
 
@@ -83,10 +92,12 @@ class Solution(Simulation):
         self.residuals: list[float] = statistics["residuals"]
         self.timings: dict[str, float] = statistics["timings"]
         self.newton_steps: int = statistics.get("newton_steps", 0)
+        self.outer_iterations: int = statistics.get("outer_iterations", 0)
         self.optimality_residual = float(statistics.get("optimality_residual", 0.0))
         self.active_share = float(statistics.get("active_share", 0.0))
         self.state_active_share = float(statistics.get("state_active_share", 0.0))
         self.violation = float(statistics.get("violation", 0.0))
+        self.estimated_error: dict[str, float] | None = statistics.get("estimated_error")
 
     def __repr__(self) -> str:
         return (
@@ -103,13 +114,17 @@ class Solution(Simulation):
         """z(t), as a new Function."""
         return self._series["adjoint"](t)
 
-    def control(self, t: float) -> fem.Function | np.ndarray:
-        """u(t), as a new Function that is zero off the region, or an array for actuators."""
-        return self._series["control"](t)
+    def control(self, t: float) -> Any:
+        """u(t): a new Function that is zero off the region, an array of curves, or a list."""
+        return self._of_controls("", t)
 
-    def control_multiplier(self, t: float) -> fem.Function | np.ndarray:
+    def control_multiplier(self, t: float) -> Any:
         """The multiplier of the control's bounds: positive at upper, negative at lower ones."""
-        return self._series["control_multiplier"](t)
+        return self._of_controls("_multiplier", t)
+
+    def _of_controls(self, suffix: str, t: float) -> Any:
+        values = [series(t) for series in control_series_of(self._series, suffix)]
+        return values[0] if "control" in self._series else values
 
     def state_multiplier(self, t: float) -> fem.Function:
         """The multiplier of the state's bounds at the end of t's step, as a density."""

@@ -30,7 +30,7 @@ from stoc_dolfinx._parallel import on_root
 from stoc_dolfinx._results.paths import as_path, staged, writing
 from stoc_dolfinx._results.series import Series
 
-VERSION = 1
+VERSION = 2
 # HDF5 leaves a block at the start of the file to its users. Ours names the format and holds a
 # checksum of the rest, so that HDF5 never parses a damaged file.
 _MAGIC = b"stoc_dolfinx solution"
@@ -147,7 +147,7 @@ def _datasets(series: Mapping[str, Series]) -> Iterator[tuple[str, Any, int, Any
             width, whole[f"{group}/degree"] = dofmap.index_map.size_global, degree
             if f"dofs/{degree}" not in whole:
                 whole[f"dofs/{degree}"] = global_numbers(dofmap.index_map, dofmap.list[:cells])
-        whole[f"{group}/columns"] = width
+        whole[f"{group}/columns"], whole[f"{group}/scheme"] = width, field.scheme
         if field.labels is not None:
             whole[f"{group}/labels"] = json.dumps(field.labels)
         count, rows = field.values.shape[0], field.values.rows
@@ -234,9 +234,8 @@ def load(path: Any, comm: MPI.Comm) -> tuple[list[Series], dict[str, Any]]:
                 )
             temporal = sp.eye_array(rows, format="csr") if temporal is None else temporal
             values, labels = Separated.product(temporal, spatial), shared(f"{group}/labels")
-            series.append(
-                Series(name, V, shared(f"{group}/times"), values, labels and json.loads(labels))
-            )
+            times, scheme = shared(f"{group}/times"), shared(f"{group}/scheme") or "cg1"
+            series.append(Series(name, V, times, values, labels and json.loads(labels), scheme))
         return series, json.loads(shared("statistics"))
     finally:
         if file is not None:

@@ -9,8 +9,9 @@ from stoc_dolfinx import _costs as costs
 from stoc_dolfinx._errors import ProblemError
 from stoc_dolfinx._linalg.memory import available_bytes
 from stoc_dolfinx._problem.control_problem import ControlProblem, controls_of, has_limits
-from stoc_dolfinx._problem.controls import Actuators
+from stoc_dolfinx._problem.controls import Curves
 from stoc_dolfinx._problem.objective import Terminal
+from stoc_dolfinx._schemes import SCHEMES
 
 # The arrays of the size of y that each method holds at the least.
 _FIELDS = {"simulate": 1, "schur": 3, "gmres": 36, "minres": 36, "newton": 40}
@@ -27,15 +28,16 @@ def require_capacity(problem: ControlProblem, method: str) -> None:
 def refusal(problem: ControlProblem, method: str) -> str | None:
     """Why the method cannot hold the problem and what could, or None if it can."""
     mesh, K = problem.equation.mesh, len(problem.times) - 1
+    rows = K * len(SCHEMES[problem.scheme].nodes)
     dim = mesh.topology.dim
     dofs = mesh.topology.index_map(0).size_global * problem.equation.degree**dim
     free, largest_index = available_bytes(mesh.comm), np.iinfo(PETSc.IntType).max
 
     def obstacle(name: str) -> str | None:
         indices = (
-            {"direct": 20 * 3**dim, "gmres": 2, "minres": 2, "newton": 1}.get(name, 0) * K * dofs
+            {"direct": 20 * 3**dim, "gmres": 2, "minres": 2, "newton": 1}.get(name, 0) * rows * dofs
         )
-        needed = _bytes(name, K, dofs, dim)
+        needed = _bytes(name, rows, dofs, dim)
         memory = f"needs about {needed / 1e9:.3g} GB, and {free / 1e9:.3g} GB are free"
         if indices > largest_index:
             return f"{memory}; its {indices:.2g} indices exceed PETSc's 32-bit integers"
@@ -47,7 +49,7 @@ def refusal(problem: ControlProblem, method: str) -> str | None:
     if all(isinstance(term, Terminal) for term in problem.objective):
         others.insert(0, "schur")
     if has_limits(problem):
-        are_curves = all(isinstance(c, Actuators) for c in controls_of(problem).values())
+        are_curves = all(isinstance(c, Curves) for c in controls_of(problem).values())
         others = ["lowrank"] * are_curves
     fitting = [repr(name) for name in others if obstacle(name) is None]
     remedy = "Use fewer times, a coarser mesh or more machines"

@@ -61,9 +61,14 @@ class Guess:
         """A field at the system's free dofs, with one row per time."""
         return self._carried(self.series[name], self.system.space, times, self.system.free)
 
-    def adjoint(self) -> np.ndarray:
-        """An adjoint that gives nearly the guessed control, and that a load seen by D produces."""
+    def adjoint(self) -> np.ndarray | None:
+        """An adjoint that gives nearly the guessed control, and that a load seen by D produces.
+
+        There is none where a control holds nodes, as a solution does not keep the adjoint there.
+        """
         system, grid = self.system, self.system.grid
+        if system.medium.holds_nodes:
+            return None
         times = grid.row_times if grid.per_step > 1 else grid.at_fractions([0.5])
         z = self.scale * self.on_state_dofs("adjoint", times)
         seen = sum(np.outer(t.diagonal(), mass.diagonal) for t, mass in system.D.terms)
@@ -116,7 +121,18 @@ def given_control(system: System, control: Any) -> np.ndarray:
         control = control.__self__
     if isinstance(control, Solution):
         return Guess(system, control, "control").control()
-    return system.controls.join([_given_values(system.controls[0], control)])
+    controls, given = system.controls, [control]
+    if isinstance(system.problem.control, tuple):
+        given = _one_per_control(control, len(controls))
+    return controls.join(map(_given_values, controls, given))
+
+
+def _one_per_control(control: Any, count: int) -> Any:
+    if _takes_only_time(control):
+        return [lambda t, j=j: _one_per_control(control(t), count)[j] for j in range(count)]
+    if not isinstance(control, list | tuple) or len(control) != count:
+        raise ProblemError(f"control must be a list with one entry for each of {count} controls")
+    return control
 
 
 def _given_values(control: ControlSpace, given: Any) -> np.ndarray:

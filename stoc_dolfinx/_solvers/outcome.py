@@ -9,10 +9,12 @@ import numpy as np
 from stoc_dolfinx._discretization.control import ControlSpace
 from stoc_dolfinx._discretization.control_limits import total_of
 from stoc_dolfinx._discretization.controls import control_values
+from stoc_dolfinx._discretization.observation import RegionObservation
+from stoc_dolfinx._discretization.sensors import SensorObservation
 from stoc_dolfinx._discretization.state_limits import StateLimits
 from stoc_dolfinx._discretization.system import System
 from stoc_dolfinx._linalg.separated import Separated
-from stoc_dolfinx._results.series import Series
+from stoc_dolfinx._results.series import Series, control_name
 from stoc_dolfinx._results.solution import Solution
 from stoc_dolfinx._solvers.consistency import inconsistency
 from stoc_dolfinx._solvers.run import Result, Run
@@ -27,26 +29,23 @@ def solution_of(system: System, run: Run, result: Result) -> tuple[Solution, str
         if not np.isfinite(cost):
             failure = failure or "the cost is not finite: the state overflows"
         failure = failure or inconsistency(system, run, result)
-    target = np.full(system.space.size, np.nan)
-    for term in sorted(system.observations, key=lambda term: term.final):
-        values = term.final_target(times[-1])
-        target = np.where(np.isnan(values), target, values)
     pressure = result.state_multiplier or Separated((system.grid.K, system.shape[1]))
+    scheme, is_open, state = system.problem.scheme, system.medium.is_open, system.state(result.y)
+    z = result.z.in_space(lambda block: block * is_open) if system.medium.holds_nodes else result.z
     series = [
-        Series("state", V, times, system.state(result.y)),
-        Series("adjoint", V, times, system.extend(result.z)),
+        Series("state", V, times, state, scheme=scheme),
+        Series("adjoint", V, times, system.extend(z), scheme=scheme),
     ]
     multipliers = result.control_multiplier or [Separated(control.shape) for control in controls]
-    for control, u, multiplier in zip(controls, result.u, multipliers, strict=True):
+    for j, (control, u, multiplier) in enumerate(zip(controls, result.u, multipliers, strict=True)):
+        name = control_name(j if isinstance(system.problem.control, tuple) else None)
         series += [
-            control_series(control, "control", u.in_time(control.hold)),
-            control_series(control, "control_multiplier", multiplier.in_time(control.hold)),
-            *_limit_series(control),
+            control_series(control, name, u.in_time(control.hold)),
+            control_series(control, f"{name}_multiplier", multiplier.in_time(control.hold)),
+            *_limit_series(control, name),
         ]
-    series += [
-        Series("state_multiplier", V, times, system.extend(pressure)),
-        Series("target", V, times[[0, -1]], Separated.full(target[None])),
-    ]
+    series.append(Series("state_multiplier", V, times, system.extend(pressure)))
+    series += _target_series(system, series[0])
     series += _state_limit_series(result.bounds) if result.bounds else []
     statistics = {
         "cost": cost,
@@ -74,7 +73,7 @@ def control_series(control: ControlSpace, name: str, values: Separated) -> Serie
     )
 
 
-def _limit_series(control: ControlSpace) -> list[Series]:
+def _limit_series(control: ControlSpace, prefix: str) -> list[Series]:
     """The limits of curves, for pictures. They are infinite where none is given."""
     if control.field is not None:
         return []
@@ -86,8 +85,26 @@ def _limit_series(control: ControlSpace) -> list[Series]:
         found["total"] = total_of(control)[:, None]
     times = control.grid.times
     return [
-        Series(f"control_{name}", None, times, Separated.full(values[steps]))
+        Series(f"{prefix}_{name}", None, times, Separated.full(values[steps]))
         for name, values in found.items()
+    ]
+
+
+def _target_series(system: System, state: Series) -> list[Series]:
+    """For pictures: the final target over regions, and each sensor's curve and its target."""
+    times, target = system.grid.times, np.full(system.space.size, np.nan)
+    readings, wanted = [], []
+    for term in sorted(system.observations, key=lambda term: term.final):
+        if isinstance(term, RegionObservation):
+            values = term.final_target(times[-1])
+            target = np.where(np.isnan(values), target, values)
+        elif isinstance(term, SensorObservation):
+            readings.append(state.sampling(times) @ term.sensors.read(state.values))
+            wanted.append(term.targets(times))
+    curves = {"sensors": readings, "sensors_target": wanted} if readings else {}
+    return [
+        Series("target", state.V, times[[0, -1]], Separated.full(target[None])),
+        *(Series(name, None, times, Separated.full(np.hstack(c))) for name, c in curves.items()),
     ]
 
 

@@ -12,28 +12,26 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from stoc_dolfinx._discretization.linearization import discretized
 from stoc_dolfinx._discretization.system import System
 from stoc_dolfinx._errors import ConvergenceError, ProblemError
 from stoc_dolfinx._linalg.garbage import destroy_dropped
 from stoc_dolfinx._linalg.options import scoped_options
 from stoc_dolfinx._linalg.separated import Separated
-from stoc_dolfinx._linalg.sweeps import Sweeps
 from stoc_dolfinx._parallel import deferred_interrupts
 from stoc_dolfinx._problem.checks import positive_number, require_instance
-from stoc_dolfinx._problem.control_problem import ControlProblem, has_limits
+from stoc_dolfinx._problem.control_problem import ControlProblem
 from stoc_dolfinx._results.series import Series
 from stoc_dolfinx._results.solution import Simulation, Solution
 from stoc_dolfinx._solvers.capacity import require_capacity
 from stoc_dolfinx._solvers.guess import Guess, given_control
-from stoc_dolfinx._solvers.limits.loop import solve_limited
-from stoc_dolfinx._solvers.optimality.loop import METHODS, solve_unconstrained
+from stoc_dolfinx._solvers.nonlinearity.loop import optimum
+from stoc_dolfinx._solvers.nonlinearity.march import state_for
+from stoc_dolfinx._solvers.optimality.loop import METHODS
 from stoc_dolfinx._solvers.outcome import solution_of
 from stoc_dolfinx._solvers.run import Run
 
 T = TypeVar("T")
-
-# Of iterative solves in each step, relative to the change from the level.
-_SIMULATION_TOLERANCE = 1e-10
 
 
 def solve(
@@ -75,10 +73,10 @@ def solve(
 
     def work() -> tuple[Solution, str | None]:
         with run.phase("assembly"):
-            system = System(problem)
+            system = discretized(problem)
         guess = None if initial_guess is None else Guess(system, initial_guess)
-        loop = solve_limited if has_limits(problem) else solve_unconstrained
-        return solution_of(system, run, loop(system, run, method, guess))
+        system, result = optimum(system, run, method, guess)
+        return solution_of(system, run, result)
 
     solution, failure = managed(problem, work, petsc_options)
     solution.timings["total"] = time.perf_counter() - run.started
@@ -102,11 +100,11 @@ def simulate(problem: ControlProblem, control: Any = None) -> Simulation:
     def work() -> Simulation:
         system = System(problem)
         u = None if control is None else given_control(system, control)
-        grid = system.grid
-        sweeps = Sweeps(system.pencil, grid.C, grid.N, grid.shifts, 1, _SIMULATION_TOLERANCE)
-        y = Separated.full(sweeps.forward(system.loads(u), _SIMULATION_TOLERANCE))
+        y = Separated.full(state_for(system, u))
         control_cost = 0.0 if u is None else system.controls.cost(system.controls.separated(u))
-        state = Series("state", system.space.V, problem.times, system.state(y))
+        state = Series(
+            "state", system.space.V, problem.times, system.state(y), scheme=problem.scheme
+        )
         return Simulation(state, system.misfit_cost(y) + control_cost, control_cost)
 
     return managed(problem, work)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from dolfinx import fem
 
+from stoc_dolfinx._discretization.medium import Medium
 from stoc_dolfinx._discretization.space import Space, as_function
 from stoc_dolfinx._discretization.system import System
 from stoc_dolfinx._errors import ProblemError
@@ -17,7 +18,7 @@ from stoc_dolfinx._problem.control_problem import ControlProblem, has_limits
 from stoc_dolfinx._results.solution import Solution
 from stoc_dolfinx._solvers.guess import Guess
 from stoc_dolfinx._solvers.solve import managed
-from stoc_dolfinx.analysis._norms import Norms
+from stoc_dolfinx.analysis._norms import Norms, require_papers_setting
 
 _SUBSTEPS = 2
 
@@ -58,6 +59,7 @@ def estimate_error(solution: Solution, problem: ControlProblem | None = None) ->
         raise ProblemError("problem must be given for a loaded solution")
     if has_limits(stated):
         raise ProblemError("solution: the error estimate does not cover bounds or prices")
+    require_papers_setting(stated)
     return managed(stated, lambda: _estimate(solution, stated))
 
 
@@ -67,12 +69,9 @@ def _estimate(solution: Solution, problem: ControlProblem) -> ErrorEstimate:
     unrestricted = {"times": None} | (
         {"cellwise": False} if hasattr(problem.control, "cellwise") else {}
     )
-    control = replace(problem.control, **unrestricted)  # type: ignore[arg-type]
-    system = System(
-        replace(problem, times=times, control=control),
-        degree=problem.equation.degree + 1,
-        centred=False,
-    )
+    control = replace(problem.control, **unrestricted)
+    finer = replace(problem, times=times, control=control)
+    system = System(finer, Medium(finer, problem.equation.degree + 1, centred=False))
     norms, steps, comm = Norms(system), system.grid.steps[:, None], system.comm
     midpoints, carried = times[1:] - steps[:, 0] / 2, Guess(system, solution, "solution")
     y = carried.on_state_dofs("state", times[1:]).expand()

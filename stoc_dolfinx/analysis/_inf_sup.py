@@ -13,7 +13,7 @@ from stoc_dolfinx._solvers.optimality.direct import factor
 from stoc_dolfinx._solvers.optimality.krylov import GMRES
 from stoc_dolfinx._solvers.run import Run
 from stoc_dolfinx._solvers.solve import managed
-from stoc_dolfinx.analysis._norms import Norms, Operator, largest_eigenvalue
+from stoc_dolfinx.analysis._norms import Norms, Operator, largest_eigenvalue, require_papers_setting
 
 # Up to this many space-time dofs, by dimension, factoring L pays over the many solves.
 _DIRECT_LIMIT = {1: 3e5, 2: 3e4, 3: 8e3}
@@ -38,6 +38,7 @@ def inf_sup(
     if norm not in ("averaged", "plain"):
         raise ProblemError(f"norm must be 'averaged' or 'plain', got {norm!r}")
     constant = _of_state if system == "state" else _of_optimality
+    require_papers_setting(problem)
     return managed(problem, lambda: constant(Norms(System(problem)), norm == "averaged"))
 
 

@@ -20,9 +20,27 @@ from stoc_dolfinx._linalg.options import configure
 from stoc_dolfinx._linalg.pencil import Pencil
 from stoc_dolfinx._linalg.spatial import SpatialOperator
 from stoc_dolfinx._parallel import dot
+from stoc_dolfinx._problem.control_problem import ControlProblem
+from stoc_dolfinx._problem.controls import DirichletControl
+from stoc_dolfinx._problem.equation import varies
 from stoc_dolfinx._solvers.ksp import Callback
 
 Operator = Callable[[np.ndarray], np.ndarray]
+
+
+def require_papers_setting(problem: ControlProblem) -> None:
+    """Raise unless the paper's analysis covers the problem."""
+    plain = all(term.at is None and isinstance(term.weight, float) for term in problem.objective)
+    needs = {
+        "the scheme 'cg1'": problem.scheme == "cg1",
+        "a linear equation whose coefficients do not depend on time": not varies(problem.equation),
+        "one control that is a source or a flux": not isinstance(
+            problem.control, tuple | DirichletControl
+        ),
+        "an objective over regions, with constant weights": plain,
+    }
+    for need in (need for need, is_met in needs.items() if not is_met):
+        raise ProblemError(f"problem: the analysis needs {need}")
 
 
 class Norms:

@@ -29,6 +29,7 @@ from stoc_dolfinx._solvers.optimality.krylov import solve_gmres, solve_schur
 from stoc_dolfinx._solvers.outcome import control_series, solution_of
 from stoc_dolfinx._solvers.run import Run
 from stoc_dolfinx._solvers.solve import managed
+from stoc_dolfinx.analysis._norms import require_papers_setting
 
 
 def semi_discrete(problem: ControlProblem) -> Solution:
@@ -38,6 +39,7 @@ def semi_discrete(problem: ControlProblem) -> Solution:
     the trapezoidal rule.
     """
     require_instance("problem", problem, (ControlProblem,))
+    require_papers_setting(problem)
     if has_limits(problem) or problem.control.times is not None:
         raise ProblemError("problem: semi_discrete takes neither bounds nor control times")
     return managed(problem, lambda: _solve(problem))

@@ -51,6 +51,8 @@ def solve_unconstrained(system: System, run: Run, method: str, guess: Guess | No
             "its preconditioner needs a continuous DistributedControl on the whole domain that "
             "switches at every step",
         )
+    if method == "minres" and not system.grid.scheme.continuous:
+        raise misfit(method, "its preconditioner needs the scheme 'cg1'")
     if method == "schur" and not system.terminal_only:
         raise misfit(method, "it needs an objective of Terminal terms only")
     if method == "auto" and _grows_fast(system):

@@ -14,47 +14,61 @@ from stoc_dolfinx import _costs as costs
 from stoc_dolfinx._discretization.system import System
 from stoc_dolfinx._linalg.sweeps import Sweeps
 from stoc_dolfinx._parallel import total
+from stoc_dolfinx._solvers.model.dynamics import dynamics
 
 
 class MatchedFactor:
-    """B̃ = G ⊗ M + diag(θ) N_t ⊗ A, for which S ≈ S̃ = B̃ᵀ P⁻¹ B̃.
+    """B̃ = G ⊗ M + diag(θ) N_t ⊗ A, for which S ≈ S̃ = B̃ᵀ P⁻¹ B̃. Without a cost, B̃ = B.
 
-    G is lower bidiagonal and makes S̃ exact at σ = 0. θ_k ≈ 1 rounds the diagonal blocks to
-    multiples of a few matrices. Without tracking and terminal weight, B̃ = B.
+    B̃ is B under a feedback from the ends of the steps. For a continuous state, G is the bidiagonal
+    matrix that makes S̃ exact at σ = 0, and θ_k ≈ 1 rounds the diagonal blocks to multiples of a few
+    matrices. For the others, the feedback is −√(weight/λ)·y_k (Pearson and Wathen, 2012).
 
     Args:
         system: The problem.
         terminal_weight: The part of the terminal weight that S̃ takes in.
+
+    Attributes:
+        feedback: The control that θ⁻¹B̃ − B stands for, from the rows of y to the rows of z.
     """
 
     def __init__(self, system: System, terminal_weight: float) -> None:
-        grid = system.grid
-        self.steps = grid.steps
+        self.grid = grid = system.grid
         # A mean is good enough where the capacity varies.
         traces = total(system.comm, [system.M.diagonal.sum(), system.mass_diagonal.sum()])
         self.capacity = traces[0] / traces[1]
         self.stiffness = system.controls[0].stated.regularization * self.capacity**2
-        observed = sum(
-            (term.hessian[0][0] for term in system.observations if not term.final),
-            terminal_weight * sp.csr_array(([1.0], ([grid.K - 1], [grid.K - 1]))),
-        )
+        last = sp.csr_array(([1.0], ([grid.rows - 1], [grid.rows - 1])))
+        parts = (t for term in system.observations if not term.final for t, _ in term.hessian)
+        observed = sum(parts, terminal_weight * last) / self.stiffness
+        self.G, self.H, self.theta = grid.C, grid.N, np.ones(grid.rows)
+        self.sweeps, self.feedback = system.sweeps, None
         if not observed.count_nonzero():
-            self.G, self.H, self.theta = grid.C, grid.N, np.ones(grid.K)
-            self.sweeps = system.sweeps
             return
-        self.G = _bidiagonal_factor(grid.steps, observed / self.stiffness)
-        exact = 2 * self.G.diagonal() / grid.steps
-        shifts = _rounded(exact)
-        self.theta = exact / shifts
-        self.H = sp.csr_array(sp.diags_array(self.theta) @ grid.N)
+        repeat = sp.kron(sp.eye_array(grid.K), np.ones((grid.per_step, 1)), "csr")
+        if grid.scheme.continuous:
+            self.G = _bidiagonal_factor(grid.steps, observed)
+            exact = self.G.diagonal() / grid.N.diagonal()
+            shifts = _rounded(exact)
+            self.theta = exact / shifts
+            self.H = sp.csr_array(sp.diags_array(self.theta) @ grid.N)
+        else:
+            tracked = repeat.T @ (observed - terminal_weight / self.stiffness * last).sum(axis=1)
+            rates = _rounded(np.sqrt(np.maximum(tracked, 0) / grid.steps + grid.duration**-2))
+            self.G = grid.C + grid.spread @ sp.diags_array(rates) @ grid.at_ends[:, 1:]
+            shifts = grid.shifts + rates
         self.sweeps = Sweeps(system.pencil, self.G, self.H, shifts)
+        difference = repeat.T @ (sp.diags_array(1 / self.theta) @ self.G - grid.C)
+        self.feedback = sp.csr_array(
+            repeat @ sp.diags_array(self.capacity / grid.steps) @ difference
+        )
 
     def terminal_response(self, sigma: np.ndarray) -> np.ndarray:
-        """e_Kᵀ S̃(σ)⁻¹ e_K = Σ_k τ_k (B̃(σ)⁻ᵀ e_K)_k²/(λ capacity²), for each σ."""
-        diagonal = self.G.diagonal()[::-1] + np.outer(sigma, self.H.diagonal()[::-1])
-        below = self.G.diagonal(-1)[::-1] + np.outer(sigma, self.H.diagonal(-1)[::-1])
-        ratios = np.hstack([np.ones((len(sigma), 1)), -below]) / diagonal
-        return np.cumprod(ratios, axis=1) ** 2 @ self.steps[::-1] / self.stiffness
+        """e_Kᵀ S̃(σ)⁻¹ e_K = Σ_k τ_k·(the mean of B̃(σ)⁻ᵀ e_K on step k)²/(λ capacity²)."""
+        grid, last = self.grid, np.zeros((self.grid.rows, len(sigma)))
+        last[-1] = 1.0
+        z = dynamics([(self.G, np.ones(len(sigma))), (self.H, sigma)], grid.per_step).backward(last)
+        return (1 / grid.steps) @ (grid.spread.T @ z) ** 2 / self.stiffness
 
 
 class TerminalFilter:
@@ -106,7 +120,9 @@ def steady_terminal_weight(system: System) -> float:
     """The terminal weight for which G has constant diagonals, on equal steps."""
     stiffness = system.controls[0].stated.regularization * system.coefficients.least_capacity**2
     rate_squared = weights(system)[0] / stiffness
-    return stiffness * np.sqrt(rate_squared * (1 + rate_squared * system.grid.steps[-1] ** 2 / 12))
+    # A feedback that acts within a step adds its own square.
+    within = system.grid.steps[-1] ** 2 * (1 / 12 if system.grid.scheme.continuous else 0)
+    return stiffness * np.sqrt(rate_squared * (1 + rate_squared * within))
 
 
 def _bidiagonal_factor(steps: np.ndarray, observed: sp.csr_array) -> sp.csr_array:

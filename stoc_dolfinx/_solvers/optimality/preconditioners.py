@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-import scipy.sparse as sp
 
 from stoc_dolfinx import _costs as costs
 from stoc_dolfinx._discretization.system import System
@@ -42,7 +41,7 @@ class SweepPreconditioner:
     def __init__(self, system: System) -> None:
         self.system, self.sweeps = system, system.sweeps
         self._remainder = None
-        tracking, terminal = weights(system)
+        terminal = weights(system)[1]
         self.is_optimal = system.decouples and system.coefficients.definite
         self.correct: Callable[[np.ndarray], None]
         if not _has_modal_design(system):
@@ -51,11 +50,9 @@ class SweepPreconditioner:
         matched = min(terminal, steady_terminal_weight(system))
         factor = MatchedFactor(system, matched)
         self.sweeps, self._theta = factor.sweeps, factor.theta[:, None]
-        if tracking:
+        if factor.feedback is not None:
             # P⁻¹ (B − θ⁻¹ B̃), which has no spatial factor.
-            difference = system.grid.C - sp.diags_array(1 / factor.theta) @ factor.G
-            scale = system.controls[0].stated.regularization * factor.capacity / system.grid.steps
-            self._remainder = sp.csr_array(sp.diags_array(scale) @ difference)
+            self._remainder = -system.controls[0].stated.regularization * factor.feedback
         apply_filter = (
             TerminalFilter(system, factor, terminal - matched) if terminal > matched else None
         )

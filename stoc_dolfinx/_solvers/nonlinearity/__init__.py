@@ -1,0 +1,1 @@
+"""The loop around a state equation that depends on the state."""
