@@ -47,6 +47,8 @@ class Case:
     bound: float | None = None
     convection: bool = False
     state_bound: float | None = None
+    cubic: bool = False
+    scheme: str = "cg1"
 
     def tiny(self):
         return replace(self, n=4, K=4, lam=1.0)
@@ -74,10 +76,13 @@ class Case:
             control = stoc.DistributedControl(self.lam, lower=lower, upper=self.bound)
         robin = stoc.Robin(robin_coefficient, robin_value if self.heated_boundary else 0)
         flow = {"diffusion": 0.1, "velocity": (1, 0.5)} if self.convection else {}
+        flow |= {"reaction": stoc.State(mesh) ** 2} if self.cubic else {}
         equation = stoc.HeatEquation(mesh, boundary=[robin], **flow)
         bounds = self.state_bound and stoc.StateBounds(upper=self.state_bound)
         times = np.linspace(0, 1, self.K + 1)
-        return stoc.ControlProblem(equation, control, objective, times, state_bounds=bounds)
+        return stoc.ControlProblem(
+            equation, control, objective, times, state_bounds=bounds, scheme=self.scheme
+        )
 
 
 @dataclass(frozen=True)
@@ -123,6 +128,33 @@ class Press:
         )
 
 
+@dataclass(frozen=True)
+class HotPress:
+    """The press at 900 K, with 3 kW per heater, a limit of 980 K, radiation, and k(T)."""
+
+    n: int
+    K: int
+
+    def tiny(self):
+        return HotPress(2, 4)
+
+    def simulation(self):
+        return self
+
+    def problem(self):
+        cold = Press(self.n, self.K).problem()
+        steel, (goal,) = cold.equation, cold.objective
+        conductivity = stoc.Table([293, 1000], [45, 27])(stoc.State(steel.mesh))
+        walls = [*steel.boundary, stoc.Radiation(0.8, 293)]
+        return replace(
+            cold,
+            equation=replace(steel, diffusion=conductivity, boundary=walls),
+            control=replace(cold.control, lower=0, upper=3000),
+            objective=replace(goal, target=900),
+            state_bounds=stoc.StateBounds(upper=980),
+        )
+
+
 def clamp(x):
     return x[0] < 1e-9
 
@@ -134,24 +166,27 @@ def press_power(t):
 
 @dataclass(frozen=True)
 class Rod:
-    """Betts' rod under a moving lower bound, with its ends held by a Robin coefficient of 1e4."""
+    """Betts' rod under a moving lower bound. Its ends are walls, or have a film of 1e4."""
 
     n: int
     K: int
+    walls: bool = False
 
     def tiny(self):
-        return Rod(4, 4)
+        return Rod(4, 4, self.walls)
 
     def problem(self):
         mesh = dolfinx.mesh.create_interval(MPI.COMM_WORLD, self.n, [0, np.pi])
         ends = [lambda x: 1e4 * (x[0] < 1), lambda x: 1e4 * (x[0] > 1)]
         return stoc.ControlProblem(
-            stoc.HeatEquation(mesh, boundary=[stoc.Robin(1e4)]),
-            stoc.Actuators(ends, 2e-3, on_boundary=True),
+            stoc.HeatEquation(mesh, boundary=[] if self.walls else [stoc.Robin(1e4)]),
+            stoc.DirichletControl(ends, 2e-3)
+            if self.walls
+            else stoc.Actuators(ends, 2e-3, on_boundary=True),
             stoc.Tracking(0, weight=2),
             np.linspace(0, 5, self.K + 1),
             state_bounds=stoc.StateBounds(lambda x, t: np.sin(x[0]) * np.sin(np.pi * t / 5) - 0.7),
         )
 
 
-KINDS = {kind.__name__: kind for kind in (Case, Press, Rod)}
+KINDS = {kind.__name__: kind for kind in (Case, Press, HotPress, Rod)}

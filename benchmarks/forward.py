@@ -104,3 +104,38 @@ def forward_solve(kind, problem):
         add_load(t, rhs.array)
         solve(rhs, state)
     return {"final_norm": state.norm()}
+
+
+def newton_simulation(problem):
+    """The hot press at 1.5 kW per heater: the implicit midpoint rule, with Newton's method."""
+    mesh, times = problem.equation.mesh, problem.times
+    V, tau = fem.functionspace(mesh, ("Lagrange", 1)), times[1] - times[0]
+    new, old, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    tags = meshes.meshtags(mesh, 2, meshes.locate_entities_boundary(mesh, 2, clamp), 1)
+    ds, y = ufl.Measure("ds", subdomain_data=tags), (new + old) / 2
+    conductivity = 45 - 18 * (y - 293) / 707
+    form = (
+        3.6e6 * (new - old) / fem.Constant(mesh, tau) * v
+        + conductivity * ufl.inner(ufl.grad(y), ufl.grad(v))
+    ) * ufl.dx
+    form += (12 * (y - 293) + 0.8 * 5.670374419e-8 * (y**4 - 293**4)) * v * ds
+    form += 150 * (y - 293) * v * ds(1)
+    residual, jacobian = fem.form(form), fem.form(ufl.derivative(form, new))
+    shapes = (fem.form(shape * v * ufl.dx) for shape in problem.control.shapes)
+    load = 1500 * sum(fem.assemble_vector(shape).array for shape in shapes)
+    new.x.array[:] = old.x.array[:] = 293
+    matrix = assembled(jacobian)
+    (correction, rhs), ksp = matrix.createVecs(), PETSc.KSP().create(mesh.comm)
+    ksp.setOperators(matrix)
+    ksp.setTolerances(rtol=1e-6)
+    for _ in times[1:]:
+        new.x.array[:], old.x.array[:] = 2 * new.x.array - old.x.array, new.x.array.copy()
+        while True:
+            rhs.array[:] = load - fem.assemble_vector(residual).array
+            if rhs.norm() <= 100 * TOLERANCE * np.linalg.norm(load):
+                break
+            matrix.zeroEntries()
+            assemble_matrix(matrix, jacobian).assemble()
+            ksp.solve(rhs, correction)
+            new.x.array[:] += correction.array
+    return {"final_norm": float(np.linalg.norm(new.x.array))}

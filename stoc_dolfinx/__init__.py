@@ -19,6 +19,7 @@ from stoc_dolfinx._problem.objective import Terminal, Tracking
 from stoc_dolfinx._problem.symbols import State, TimeCoordinate
 from stoc_dolfinx._problem.table import Table
 from stoc_dolfinx._results.solution import Solution, load
+from stoc_dolfinx._solvers.accuracy.verify import verify
 from stoc_dolfinx._solvers.operators import operators
 from stoc_dolfinx._solvers.solve import simulate, solve
 
@@ -51,4 +52,5 @@ __all__ = [
     "read_mesh",
     "simulate",
     "solve",
+    "verify",
 ]

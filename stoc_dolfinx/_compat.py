@@ -1,13 +1,16 @@
 """The differences between DOLFINx 0.9, 0.10 and 0.11, and between their PETSc versions."""
 
+import ctypes
 import inspect
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import mesh as meshes
 from petsc4py import PETSc
 
 _KNOWS_BRANCHES = "max_facet_to_cell_links" in inspect.signature(meshes.create_mesh).parameters
+SOLVES_TRANSPOSED_BLOCKS = PETSc.Sys.getVersion() >= (3, 24, 0)
 
 
 def cell_nodes(mesh: Any) -> np.ndarray:
@@ -48,6 +51,17 @@ def _all_on_first_rank(_comm: Any, _parts: int, types: Any, cells: Any) -> Any:
 
 
 def option_was_read(name: str) -> bool:
-    """Whether PETSc has read an option. Before version 3.23 it does not tell, so assume it has."""
-    database = PETSc.Options()
-    return not hasattr(database, "used") or database.used(name)
+    """Whether PETSc has read an option. petsc4py can ask only from version 3.23 on."""
+    if hasattr(database := PETSc.Options(), "used"):
+        return database.used(name)
+    used = ctypes.c_int(0)
+    ctypes.CDLL(PETSc.__file__).PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
+    return bool(used.value)
+
+
+def refine(mesh: Any, edges: np.ndarray) -> tuple[Any, np.ndarray]:
+    """A mesh with these edges split, whose cells stay on their ranks, and the parent of each."""
+    finer, parents, _ = meshes.refine(mesh, edges, None, meshes.RefinementOption.parent_cell)
+    # DOLFINx shares the UFL domain of both meshes, which would hide data on the wrong one.
+    domain = ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element())
+    return meshes.Mesh(finer._cpp_object, domain), np.asarray(parents)

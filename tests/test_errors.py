@@ -60,11 +60,7 @@ def foreign():
         (lambda m: {"diffusion": [[1, 2], [2, 1]]}, "diffusion must be positive"),
         (lambda m: {"capacity": lambda x: 1.4 - x[0] - x[1]}, "capacity must be positive.*near x"),
         (lambda m: {"velocity": (1, 2, 3)}, r"velocity must have shape \(2,\)"),
-        (lambda m: {"reaction": lambda x, t: t}, "reaction must not depend on time"),
-        (
-            lambda m: {"boundary": [stoc.Robin(stoc.TimeCoordinate(m))]},
-            "Robin coefficient must not",
-        ),
+        (lambda m: {"boundary": [stoc.Dirichlet(stoc.State(m))]}, "must not depend on State"),
         (lambda m: {"initial": foreign()}, "initial is defined on another mesh"),
         (
             lambda m: {"objective": stoc.Terminal(foreign())},

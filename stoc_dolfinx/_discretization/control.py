@@ -58,7 +58,9 @@ class Field:
         cell = basix.cell.subentity_types(self.space.mesh.basix_cell())[self.region.dim][0]
         if self.space.degree == 0 or cell == basix.CellType.point:
             return 1.0, 1.0
-        element = basix.create_element(basix.ElementFamily.P, cell, self.space.degree)
+        element = basix.create_element(
+            basix.ElementFamily.P, cell, self.space.degree, basix.LagrangeVariant.gll_warped
+        )
         points, weights = basix.make_quadrature(cell, 2 * self.space.degree)
         values = element.tabulate(0, points)[0, :, :, 0] * np.sqrt(weights)[:, None]
         values /= np.linalg.norm(values, axis=0)

@@ -118,10 +118,13 @@ class _Span:
         self._size = max(self._size, self._norm(vector))
         rest, weights = vector - self._first, np.zeros(len(self._basis))
         self._variation = max(self._variation, self._norm(rest))
+        # A second pass keeps the basis orthogonal.
         for _ in range(2):
             weights += (found := total(self.comm, self._basis @ rest))
             rest -= found @ self._basis
-        if (length := self._norm(rest)) > self._cutoff:
+            if (length := self._norm(rest)) <= self._cutoff:
+                break
+        else:
             self._basis, weights = (
                 np.vstack([self._basis, rest / length]),
                 np.append(weights, length),

@@ -41,10 +41,12 @@ class Observation(Protocol):
         final: Whether only y(T) is observed.
         weight: The weight, if it is the same everywhere, averaged over time.
         hessian: The term's Kronecker terms of D, on the free dofs.
+        breaks: The times at which its data are rough.
     """
 
     final: bool
     weight: float
+    breaks: np.ndarray
     hessian: list[tuple[sp.csr_array, SpatialMatrix]]
 
     def cost(self, state: Separated) -> float:
@@ -88,10 +90,13 @@ class RegionObservation:
             Datum(f"{kind} weight", term.weight),
         )
 
+        self.breaks = np.empty(0)
+
         def breaks() -> np.ndarray:
-            return np.concatenate(
+            self.breaks = np.concatenate(
                 [breaks_of(space, d, region, grid.times) for d in (self._datum, weight)]
             )
+            return self.breaks
 
         self.rule = rule = time_rule(term, grid, points, breaks)
         self.final = rule.points[0] == grid.times[-1]

@@ -69,8 +69,13 @@ class SensorObservation:
         self._target = _AtPoints(space, sensors, per_point(f"{kind} target", term.target, count))
         weight = _AtPoints(space, sensors, per_point(f"{kind} weight", term.weight, count))
 
+        self.breaks = np.empty(0)
+
         def breaks() -> np.ndarray:
-            return np.concatenate([data.breaks(grid.times) for data in (self._target, weight)])
+            self.breaks = np.concatenate(
+                [data.breaks(grid.times) for data in (self._target, weight)]
+            )
+            return self.breaks
 
         self.rule = rule = time_rule(term, grid, points, breaks)
         self.final, weights = rule.points[0] == grid.times[-1], weight(rule.points)

@@ -39,13 +39,21 @@ class Subspace:
 
     Args:
         M: The matrix of the inner product.
-        matrices: The matrices whose Galerkin matrices are kept up to date.
     """
 
-    def __init__(self, M: SpatialMatrix, matrices: Iterable[SpatialMatrix] = ()) -> None:
+    def __init__(self, M: SpatialMatrix) -> None:
         self.M, self.size = M, 0
         self._basis = np.empty((0, M.local_shape[0]))
-        self._galerkin = {matrix: np.empty((0, 0)) for matrix in matrices if matrix is not M}
+        self._galerkin: dict[SpatialMatrix, np.ndarray] = {}
+
+    def keep(self, matrices: Iterable[SpatialMatrix]) -> None:
+        """Keep the Galerkin matrices of just these up to date."""
+        known = self._galerkin
+        self._galerkin = {
+            x: known[x] if x in known else gram(self.M.comm, self.basis, x.apply(self.basis))
+            for x in matrices
+            if x is not self.M
+        }
 
     @property
     def basis(self) -> np.ndarray:
@@ -71,8 +79,8 @@ class Subspace:
             projected[old:] = gram(self.M.comm, matrix.T.apply(vectors), self.basis)
             if matrix.symmetric:
                 projected[:old, old:] = projected[old:, :old].T
-            else:
-                projected[:, old:] = gram(self.M.comm, self.basis, matrix.apply(vectors))
+            elif old:
+                projected[:old, old:] = gram(self.M.comm, self.basis[:old], matrix.apply(vectors))
             self._galerkin[matrix] = projected
 
     def _orthonormal_remainder(self, vectors: np.ndarray) -> np.ndarray:

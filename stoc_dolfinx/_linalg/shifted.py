@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
+from stoc_dolfinx._compat import SOLVES_TRANSPOSED_BLOCKS
 from stoc_dolfinx._errors import ConvergenceError, ProblemError
 from stoc_dolfinx._linalg.options import configure, has_options
 from stoc_dolfinx._linalg.spatial import SpatialMatrix
@@ -65,7 +66,8 @@ class ShiftedSolvers:
     def solve(self, shift: float, rhs: np.ndarray, transpose: bool, tolerance: float) -> np.ndarray:
         """The solutions for a block of right-hand sides."""
         solutions = np.empty(rhs.shape)
-        if self.strategy.kind == "mumps" and len(rhs) > 1 and not self._is_overridden:
+        in_blocks = len(rhs) > 1 and (SOLVES_TRANSPOSED_BLOCKS or self.A.symmetric or not transpose)
+        if self.strategy.kind == "mumps" and in_blocks and not self._is_overridden:
             ksp = self._ksp(shift, False, False)
             if ksp.getType() == "preonly":
                 sizes = ((rhs.shape[1], self.M.shape[0]), (None, len(rhs)))

@@ -54,6 +54,15 @@ class Pattern:
         return SpatialMatrix(self.fill(entries, self.mat.duplicate()), self.comm)
 
 
+def step_solver(pencil: Pencil, shifts: np.ndarray, tolerance: float) -> costs.SpatialSolver:
+    """The cheapest preconditioner. An earlier step's factorization takes a few iterations."""
+    shift, sizes = float(np.median(shifts)), pencil.sizes
+    best = pencil.choose([shift], _FEW_ITERATIONS * len(shifts), blocks=False)
+    condition = 1 + pencil.eigenvalue_scale / shift
+    incomplete = sizes.iterative_solvers(condition, tolerance)[0]
+    return incomplete if incomplete.solve < _FEW_ITERATIONS * best.solve else best
+
+
 class StepSolver:
     """GMRES on one step's matrix at a time, preconditioned by that of a recent step.
 
@@ -129,9 +138,7 @@ class VaryingSweeps:
         self, pencil: Pencil, terms: Sequence[tuple[Any, Any]], shifts: np.ndarray
     ) -> None:
         self.pencil, self._terms, self._count = pencil, terms, terms[0][0].shape[0] // len(shifts)
-        self.solver = pencil.choose(
-            [float(np.median(shifts))], costs.TYPICAL_SWEEPS * len(shifts), blocks=False
-        )
+        self.solver = step_solver(pencil, shifts, 1e-10)
         self.seconds = _FEW_ITERATIONS * pencil.sizes.sweep(self.solver, len(shifts))
 
     @cached_property

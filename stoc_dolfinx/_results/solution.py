@@ -53,6 +53,18 @@ class Simulation:
         return export.write(self._series, path, self.times if times is None else times)
 
 
+class Verification(Simulation):
+    """A control's true state and cost.
+
+    Attributes:
+        violation: By how much the state passes its bounds at any time, in its own units.
+    """
+
+    def __init__(self, state: Series, cost: float, control_cost: float, violation: float) -> None:
+        super().__init__(state, cost, control_cost)
+        self.violation = float(violation)
+
+
 class Solution(Simulation):
     """The optimal state, adjoint and control. Methods are collective.
 

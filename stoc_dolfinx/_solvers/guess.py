@@ -14,6 +14,7 @@ from stoc_dolfinx._discretization.location import evaluation
 from stoc_dolfinx._discretization.space import Space
 from stoc_dolfinx._discretization.system import System
 from stoc_dolfinx._errors import ProblemError
+from stoc_dolfinx._linalg.basis import Subspace
 from stoc_dolfinx._linalg.separated import Separated
 from stoc_dolfinx._parallel import largest, shared_errors
 from stoc_dolfinx._problem.checks import require_instance
@@ -24,14 +25,22 @@ from stoc_dolfinx._results.solution import Solution, series_of
 
 # Two meshes of a curved body differ by less than this many cell widths.
 _FAR = 1.0
+_UNUSED = 1e-6
 
 
 class Guess:
     """A solution, seen from a system that may have another mesh, time grid or λ."""
 
-    def __init__(self, system: System, solution: Solution, name: str = "initial_guess") -> None:
+    def __init__(
+        self,
+        system: System,
+        solution: Solution,
+        name: str = "initial_guess",
+        subspace: Subspace | None = None,
+    ) -> None:
         require_instance(name, solution, (Solution,))
         self.system, self.name, self.series = system, name, series_of(solution)
+        self._subspace = subspace
         self.scale = system.controls[0].stated.regularization / solution.regularization
         theirs, ours = solution.mesh, system.space.mesh
         if (theirs.geometry.dim, theirs.comm.size) != (ours.geometry.dim, ours.comm.size):
@@ -57,8 +66,12 @@ class Guess:
             matrix = matrix.row_scaled(1 / np.where(shares > 0, shares, 1.0))
         return values.in_space(matrix.apply)
 
+    def on_all_dofs(self, name: str, times: np.ndarray) -> Separated:
+        """A field in the system's space, with one row per time."""
+        return self._carried(self.series[name], self.system.space, times, None)
+
     def on_state_dofs(self, name: str, times: np.ndarray) -> Separated:
-        """A field at the system's free dofs, with one row per time."""
+        """The same at the free dofs."""
         return self._carried(self.series[name], self.system.space, times, self.system.free)
 
     def adjoint(self) -> np.ndarray | None:
@@ -74,11 +87,22 @@ class Guess:
         seen = sum(np.outer(t.diagonal(), mass.diagonal) for t, mass in system.D.terms)
         return system.sweeps.backward((system.B.T @ z.expand()) * (seen != 0))
 
-    def spatial_factors(self) -> np.ndarray | None:
+    def seed(self) -> np.ndarray | Subspace | None:
         """The basis of a low-rank guess, or None."""
+        if self._subspace is not None and not self.system.coefficients.varies:
+            return self._subspace
         if not self.series["adjoint"].values.is_low_rank:
             return None
-        return self.on_state_dofs("adjoint", self.series["adjoint"].times[1:]).factors()[1]
+        temporal, basis = self.on_state_dofs("adjoint", self.series["adjoint"].times[1:]).factors()
+        if not self.system.coefficients.varies:
+            return basis
+        # Each linearization needs directions of its own, so those that were not used are dropped.
+        state = next(
+            (t for t, _ in self.series["state"].values.terms if t.shape[1] == len(basis)), temporal
+        )
+        both = np.vstack([part / (np.linalg.norm(part) or 1.0) for part in (temporal, state)])
+        _, sizes, rotation = np.linalg.svd(both, full_matrices=False)
+        return rotation[sizes > _UNUSED] @ basis
 
     def control(self) -> np.ndarray:
         """The flat control at the system's dofs."""

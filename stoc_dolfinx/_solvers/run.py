@@ -14,6 +14,7 @@ from mpi4py import MPI
 import numpy as np
 
 from stoc_dolfinx._discretization.state_limits import StateLimits
+from stoc_dolfinx._linalg.basis import Subspace
 from stoc_dolfinx._linalg.separated import Separated
 
 _QUIET_SECONDS = 3.0
@@ -29,6 +30,8 @@ class Result:
         control_multiplier: For each control, a density that is positive at upper bounds.
         state_multiplier: The same for the state, at t_1 … t_K.
         pressure: That multiplier as a load.
+        force: The gradient that the box and the price balance, or None if it is zero.
+        subspace: The basis of a factored state and adjoint.
         bounds: The limits that the state was held to.
         statistics: What else `Solution` reports.
     """
@@ -41,6 +44,8 @@ class Result:
     control_multiplier: list[Separated] | None = None
     state_multiplier: Separated | None = None
     pressure: Separated | None = None
+    force: np.ndarray | None = None
+    subspace: Subspace | None = None
     bounds: StateLimits | None = None
     statistics: dict[str, Any] = field(default_factory=dict)
 
@@ -81,10 +86,10 @@ class Run:
         finally:
             self.timings[name] = self.timings.get(name, 0.0) + time.perf_counter() - start
 
-    def report(self, label: str, text: str) -> None:
+    def report(self, label: str, text: str, always: bool = False) -> None:
         """Print on rank 0: always, never, or by default once a second if the solve is long."""
         elapsed = time.perf_counter() - self.started
-        due = elapsed > max(_QUIET_SECONDS, self._last_report + 1)
+        due = elapsed > max(_QUIET_SECONDS, 0 if always else self._last_report + 1)
         if self.comm.rank == 0 and (self.progress or (self.progress is None and due)):
             print(f"[{elapsed:6.1f} s] {label}: {text}", file=sys.stderr, flush=True)
             self._last_report = elapsed

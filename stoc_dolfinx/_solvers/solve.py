@@ -2,36 +2,32 @@
 
 from __future__ import annotations
 
-import gc
 import numbers
 import time
-import traceback
-from collections.abc import Callable, Mapping
-from functools import cache
-from typing import Any, TypeVar
-
-from threadpoolctl import ThreadpoolController
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from stoc_dolfinx._discretization.linearization import discretized
 from stoc_dolfinx._discretization.system import System
 from stoc_dolfinx._errors import ConvergenceError, ProblemError
-from stoc_dolfinx._linalg.garbage import destroy_dropped
-from stoc_dolfinx._linalg.options import scoped_options
 from stoc_dolfinx._linalg.separated import Separated
-from stoc_dolfinx._parallel import deferred_interrupts
-from stoc_dolfinx._problem.checks import positive_number, require_instance
+from stoc_dolfinx._problem.checks import instances, positive_number, require_instance
 from stoc_dolfinx._problem.control_problem import ControlProblem
 from stoc_dolfinx._results.series import Series
 from stoc_dolfinx._results.solution import Simulation, Solution
+from stoc_dolfinx._solvers.accuracy.loop import solve_to_accuracy
+from stoc_dolfinx._solvers.accuracy.ringing import warn_of_ringing
 from stoc_dolfinx._solvers.capacity import require_capacity
 from stoc_dolfinx._solvers.guess import Guess, given_control
+from stoc_dolfinx._solvers.managed import managed
 from stoc_dolfinx._solvers.nonlinearity.loop import optimum
 from stoc_dolfinx._solvers.nonlinearity.march import state_for
 from stoc_dolfinx._solvers.optimality.loop import METHODS
 from stoc_dolfinx._solvers.outcome import solution_of
 from stoc_dolfinx._solvers.run import Run
 
-T = TypeVar("T")
+# The solves' own error must be far below the one that is estimated.
+_RTOL_PER_ACCURACY = 1e-3
 
 
 def solve(
@@ -43,6 +39,8 @@ def solve(
     initial_guess: Solution | None = None,
     petsc_options: Mapping[str, Any] | None = None,
     progress: bool | None = None,
+    accuracy: float | None = None,
+    refine: Sequence[str] = ("time",),
 ) -> Solution:
     """The optimal state, adjoint and control. Collective on the mesh's communicator.
 
@@ -55,6 +53,9 @@ def solve(
         initial_guess: An earlier solution. Its mesh, times and λ may differ.
         petsc_options: Options for the PETSc solvers, without the prefix `stoc_`.
         progress: Whether rank 0 prints progress. None prints it once a solve gets long.
+        accuracy: Choose the scheme and the grids so that the reported cost, and the true cost of
+            the control, are within this share of the optimum that is exact in time.
+        refine: What `accuracy` may refine and is about: "time", "space" or both.
 
     Raises:
         ProblemError: The problem or an argument makes no sense, or does not fit the method.
@@ -68,15 +69,30 @@ def solve(
     is_count = isinstance(max_iterations, numbers.Integral) and max_iterations >= 0
     if max_iterations is not None and not is_count:
         raise ProblemError(f"max_iterations must be a count or None, got {max_iterations!r}")
+    parts = set(instances("refine", refine, (str,)))
+    if not parts or parts - {"time", "space"}:
+        raise ProblemError(f"refine must name 'time', 'space' or both, got {refine!r}")
+    if accuracy is None and "space" in parts:
+        raise ProblemError("refine needs an accuracy to refine for")
+    if accuracy is not None:
+        if positive_number("accuracy", accuracy) >= 1:
+            raise ProblemError(f"accuracy must be below 1, got {accuracy!r}")
+        rtol = min(rtol, accuracy * _RTOL_PER_ACCURACY)
     require_capacity(problem, method)
     run = Run(problem.equation.mesh.comm, rtol, max_iterations, progress)
 
     def work() -> tuple[Solution, str | None]:
+        if accuracy is not None:
+            return solve_to_accuracy(problem, run, method, initial_guess, accuracy, parts)
         with run.phase("assembly"):
             system = discretized(problem)
         guess = None if initial_guess is None else Guess(system, initial_guess)
         system, result = optimum(system, run, method, guess)
-        return solution_of(system, run, result)
+        solution, failure = solution_of(system, run, result)
+        if not failure:
+            with run.phase("ringing"):
+                warn_of_ringing(system, result, solution.cost)
+        return solution, failure
 
     solution, failure = managed(problem, work, petsc_options)
     solution.timings["total"] = time.perf_counter() - run.started
@@ -108,30 +124,3 @@ def simulate(problem: ControlProblem, control: Any = None) -> Simulation:
         return Simulation(state, system.misfit_cost(y) + control_cost, control_cost)
 
     return managed(problem, work)
-
-
-def managed(
-    problem: ControlProblem, work: Callable[[], T], petsc_options: Mapping[str, Any] | None = None
-) -> T:
-    """Run `work` with one BLAS thread, the options set and Ctrl-C deferred, and then tidy up."""
-    comm = problem.equation.mesh.comm
-    try:
-        with _threads().limit(limits=1), deferred_interrupts(), scoped_options(comm, petsc_options):
-            result = work()
-    except (ProblemError, ConvergenceError, KeyboardInterrupt) as error:
-        # These are raised on all ranks. Their tracebacks would keep all that was built.
-        cause: BaseException | None = error
-        while cause is not None:
-            traceback.clear_frames(cause.__traceback__)
-            cause = cause.__context__
-        if not isinstance(error, KeyboardInterrupt):
-            gc.collect()
-            destroy_dropped(comm)
-        raise
-    destroy_dropped(comm)
-    return result
-
-
-@cache
-def _threads() -> ThreadpoolController:
-    return ThreadpoolController()

@@ -17,7 +17,7 @@ from stoc_dolfinx._problem.checks import require_instance
 from stoc_dolfinx._problem.control_problem import ControlProblem, has_limits
 from stoc_dolfinx._results.solution import Solution
 from stoc_dolfinx._solvers.guess import Guess
-from stoc_dolfinx._solvers.solve import managed
+from stoc_dolfinx._solvers.managed import managed
 from stoc_dolfinx.analysis._norms import Norms, require_papers_setting
 
 _SUBSTEPS = 2

@@ -25,10 +25,10 @@ from stoc_dolfinx._problem.control_problem import ControlProblem, has_limits
 from stoc_dolfinx._results.series import Series
 from stoc_dolfinx._results.solution import Solution, series_of, statistics_of
 from stoc_dolfinx._solvers.capacity import require_capacity
+from stoc_dolfinx._solvers.managed import managed
 from stoc_dolfinx._solvers.optimality.krylov import solve_gmres, solve_schur
 from stoc_dolfinx._solvers.outcome import control_series, solution_of
 from stoc_dolfinx._solvers.run import Run
-from stoc_dolfinx._solvers.solve import managed
 from stoc_dolfinx.analysis._norms import require_papers_setting
 
 

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from functools import cached_property, partial
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -74,6 +76,14 @@ class Excess:
         columns = spatial[:, nodes].T.copy()
         for steps, own in zip(windows, chosen[:, nodes], strict=True):
             yield steps, nodes[own], temporal[steps] @ columns[own].T
+
+    def by_step(self) -> np.ndarray:
+        """The largest violation of each step, or 0."""
+        worst = np.zeros(self._y.shape[0])
+        for _, steps, _, excess in self._found:
+            worst[steps] = np.maximum(worst[steps], excess.max(axis=1, initial=0.0))
+        self.bounds.system.comm.Allreduce(MPI.IN_PLACE, worst, MPI.MAX)
+        return worst
 
     def allowed(self, accuracy: float) -> float:
         """The violation that an accuracy allows, with room for the model's own error."""

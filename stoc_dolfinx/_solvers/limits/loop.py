@@ -87,7 +87,7 @@ def _solve(
 
 
 def _model(system: System, run: Run, guess: Guess | None, whole: bool) -> GrowingModel:
-    seed = None if guess is None or whole else guess.spatial_factors()
+    seed = None if guess is None or whole else guess.seed()
     return GrowingModel(system, run, seed, largest_rank(system), whole)
 
 

@@ -61,5 +61,6 @@ def reported(
         control_multiplier=controls.separated(multiplier / measure),
         state_multiplier=pressure and weighted(system, pressure, -1),
         pressure=pressure,
+        force=optimum.force,
         statistics=statistics,
     )

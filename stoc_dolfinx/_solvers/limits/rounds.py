@@ -108,5 +108,5 @@ def solve_in_rounds(
         programme.scatter(optimum), pressure=rows.pressure, steps=steps, failure=failure
     )
     y, z = (refined.projection.lift(field) for field in (refined.y, refined.z))
-    result = Result(y, z, system.controls.separated(optimum.u), "lowrank")
+    result = Result(y, z, system.controls.separated(optimum.u), "lowrank", subspace=model.subspace)
     return reported(system, limits, result, optimum, rows.loads(), excess)

@@ -15,7 +15,7 @@ import numpy as np
 
 from stoc_dolfinx import _costs as costs
 from stoc_dolfinx._discretization.system import System
-from stoc_dolfinx._linalg.basis import principal_directions
+from stoc_dolfinx._linalg.basis import Subspace, principal_directions
 from stoc_dolfinx._linalg.separated import Separated
 from stoc_dolfinx._parallel import total
 from stoc_dolfinx._solvers.model.exact import exact_solver
@@ -90,7 +90,7 @@ class GrowingModel:
     Args:
         system: The problem.
         run: Its record.
-        seed: Spatial vectors to start the basis with.
+        seed: Spatial vectors to start the basis with, or a basis to go on with.
         max_rank: The size at which to give up.
         whole: Whether to start with all dofs.
 
@@ -99,7 +99,12 @@ class GrowingModel:
     """
 
     def __init__(
-        self, system: System, run: Run, seed: np.ndarray | None, max_rank: int, whole: bool = False
+        self,
+        system: System,
+        run: Run,
+        seed: np.ndarray | Subspace | None,
+        max_rank: int,
+        whole: bool = False,
     ) -> None:
         self.system, self.run, self.max_rank = system, run, max_rank
         self.poles = choose_poles(system)
@@ -111,10 +116,11 @@ class GrowingModel:
         self._gains = np.full((2, 2), _UNKNOWN)
         self.state_first = system.controls.are_curves and system.controls.count <= _MOST_PROBES
         with run.phase("basis"):
-            self.subspace = whole_space(system) if whole else subspace_for(system)
-            if seed is not None and not whole:
+            given = seed if isinstance(seed, Subspace) else None
+            self.subspace = whole_space(system) if whole else subspace_for(system, given)
+            if isinstance(seed, np.ndarray) and not whole:
                 self.subspace.extend(seed)
-            elif self.state_first and not whole:
+            elif self.state_first and not (whole or given):
                 self.subspace.extend(np.vstack(self._resolve(_shapes(system), False)))
             self.projection = Projection(system, self.subspace)
 

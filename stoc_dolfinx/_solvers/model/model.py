@@ -81,6 +81,10 @@ class Model:
         """That of y: the rows and the rank."""
         return self.B[0][0].shape[0], self.dynamics.rank
 
+    def apply_B(self, y: np.ndarray) -> np.ndarray:
+        """B y."""
+        return np.sum([t @ (y * x if x.ndim == 1 else y @ x.T) for t, x in self.B], axis=0)
+
     def observe(self, y: np.ndarray) -> np.ndarray:
         """D y."""
         loads, rows = np.zeros(y.shape), np.s_[-1 if self.terminal_only else 0 :]

@@ -14,11 +14,13 @@ from stoc_dolfinx._solvers.model.dynamics import dynamics
 from stoc_dolfinx._solvers.model.model import Input, Model, root
 
 
-def subspace_for(system: System) -> Subspace:
-    """An empty subspace that will keep the system's Galerkin matrices."""
+def subspace_for(system: System, subspace: Subspace | None = None) -> Subspace:
+    """A subspace, by default an empty one, that now keeps the system's Galerkin matrices."""
     matrices: list[Any] = [matrix for _, matrix in system.B.terms + system.D.terms]
     matrices += [control.field.gram for control in system.controls if control.field]
-    return Subspace(system.M, [x for x in matrices if system.multiple_of_M(x) is None])
+    subspace = subspace or Subspace(system.M)
+    subspace.keep(x for x in matrices if system.multiple_of_M(x) is None)
+    return subspace
 
 
 def whole_space(system: System) -> Subspace:
@@ -37,7 +39,7 @@ class Projection:
     """
 
     def __init__(self, system: System, subspace: Subspace) -> None:
-        self.system, self._subspace, self._unrotated = system, subspace, subspace.basis
+        self.system, self.subspace, self._unrotated = system, subspace, subspace.basis
         self.rank, self.rotation = subspace.size, np.eye(subspace.size)
         if all(x is system.M or x is system.A for _, x in system.B.terms) and system.A.symmetric:
             values, vectors = np.linalg.eigh(subspace.galerkin(system.A))
@@ -96,7 +98,7 @@ class Projection:
     def _galerkin(self, matrix: Any) -> np.ndarray:
         if (factor := self.system.multiple_of_M(matrix)) is not None:
             return factor * np.eye(self.rank)
-        return self.rotation @ self._subspace.galerkin(matrix) @ self.rotation.T
+        return self.rotation @ self.subspace.galerkin(matrix) @ self.rotation.T
 
     def _input(self, control: Any) -> Input:
         terms = []

@@ -1,4 +1,4 @@
-"""The state for a given control: one sweep, or where coefficients vary, Newton's method per step."""
+"""The state for a control: one sweep, or where coefficients vary, Newton's method per step."""
 
 from __future__ import annotations
 
@@ -6,24 +6,28 @@ from typing import Any
 
 import numpy as np
 
-from stoc_dolfinx import _costs as costs
 from stoc_dolfinx._discretization.coefficients import format_point
 from stoc_dolfinx._discretization.system import System
 from stoc_dolfinx._discretization.varying import Forms, Station, jacobian, residual, stations
 from stoc_dolfinx._errors import Breakdown, ConvergenceError
-from stoc_dolfinx._linalg.stepwise import StepSolver
+from stoc_dolfinx._linalg.stepwise import StepSolver, step_solver
 from stoc_dolfinx._linalg.sweeps import Sweeps
 from stoc_dolfinx._parallel import dot, largest, stop_if_interrupted
 
 # Of the solves in each step, relative to the change from the level.
-_TOLERANCE = 1e-10
+TOLERANCE, _ROUND_OFF = 1e-10, 1e-13
 _MAX_NEWTON_STEPS, _SHORTEST = 100, 1e-8
 # An earlier Jacobian serves while it shrinks the corrections by this factor.
-_FAST = 0.05
-_FORCING = 1e-4
+_FAST = 0.02
+_FORCING = 1e-3
 
 
-def state_for(system: System, u: np.ndarray | None, start: np.ndarray | None = None) -> np.ndarray:
+def state_for(
+    system: System,
+    u: np.ndarray | None,
+    start: np.ndarray | None = None,
+    tolerance: float = TOLERANCE,
+) -> np.ndarray:
     """y, on the unknowns. A nonlinear equation may be given a `start` that is near it.
 
     Raises:
@@ -31,13 +35,13 @@ def state_for(system: System, u: np.ndarray | None, start: np.ndarray | None = N
     """
     grid, count, medium = system.grid, system.grid.per_step, system.medium
     if not system.coefficients.varies:
-        sweeps = Sweeps(system.pencil, grid.C, grid.N, grid.shifts, 1, _TOLERANCE)
-        return sweeps.forward(system.loads(u), _TOLERANCE)
+        sweeps = Sweeps(system.pencil, grid.C, grid.N, grid.shifts, 1, tolerance)
+        return sweeps.forward(system.loads(u), tolerance)
     u = np.zeros(system.controls.size) if u is None else u
     loads, y = medium.tested(system.sources.expand()), np.zeros(system.shape)
     for control, part in system.controls.pairs(u):
         control.impose(part, loads, y)
-    newton, embed = _Newton(system), system.space.embed
+    newton, embed = _Newton(system, tolerance), system.space.embed
     trend, rows = np.zeros((count, system.shape[1])), system.lift.rows(0, 1)
     for k, step in enumerate(stations(medium, grid)):
         stop_if_interrupted(system.comm)
@@ -61,18 +65,20 @@ def state_for(system: System, u: np.ndarray | None, start: np.ndarray | None = N
 class _Newton:
     """The error-oriented damped Newton method of Deuflhard (2004), on all dofs."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, tolerance: float) -> None:
         self.system, self.forms, medium = system, system.medium.once(Forms), system.medium
         self.is_open = system.space.embed(medium.is_open[None], system.free)[0] > 0
-        shift, pattern = float(np.median(system.grid.shifts)), self.forms.pattern
-        choice = system.pencil.choose([shift], costs.TYPICAL_SWEEPS * system.grid.K, blocks=False)
+        pattern = self.forms.pattern
+        choice = step_solver(system.pencil, system.grid.shifts, _FORCING)
         self.solver = StepSolver(pattern, system.grid.per_step, choice)
         self._open_entries = self.is_open[pattern.rows]
         diagonal = (
             medium.whole[0].diagonal[pattern.rows] * pattern.is_diagonal * ~self._open_entries
         )
         self._closed = np.eye(system.grid.per_step)[:, :, None] * diagonal
-        self._has_jacobian, self._size = False, 0.0
+        # The forms see the level too, so its round-off is the least that can be resolved.
+        noise = _ROUND_OFF * abs(system.level) * np.sqrt(system.M.shape[0])
+        self._has_jacobian, self._size, self.tolerance = False, noise / tolerance, tolerance
 
     def _norm(self, rows: np.ndarray) -> float:
         return np.sqrt(dot(self.system.comm, rows, rows))
@@ -99,7 +105,7 @@ class _Newton:
                     break
             size, length = self._norm(correction), 1.0
             self._size = max(self._size, self._norm(rows[1:]))
-            while size > _TOLERANCE * self._size and length > _SHORTEST:
+            while size > self.tolerance * self._size and length > _SHORTEST:
                 trial = np.vstack([rows[:1], rows[1:] + length * correction])
                 following = self._correction(trial_remainder := defect(trial))
                 shrinkage = np.inf if following is None else self._norm(following) / size
@@ -109,11 +115,11 @@ class _Newton:
             else:
                 if length <= _SHORTEST:
                     break
-                rows[1:] += correction
-                self.system.coefficients.require_sense(t, rows[-1])
-                return rows
+                return self._accepted(rows, correction, t)
             if shrinkage < 1:
                 rows, remainder = trial, trial_remainder
+            if shrinkage < _FAST and shrinkage * _FAST * size <= self.tolerance * self._size:
+                return self._accepted(rows, following, t)
             correction, is_fresh = following if shrinkage < _FAST else None, False
         self._has_jacobian = False
         self.system.coefficients.require_sense(t, rows[-1])
@@ -121,6 +127,11 @@ class _Newton:
             f"the state blows up, or Newton's method finds none, in the step to t = {t:g}, "
             f"near x = {self._place(rows[-1] - rows[0])}. Shorter steps may get further"
         )
+
+    def _accepted(self, rows: np.ndarray, correction: np.ndarray, t: float) -> np.ndarray:
+        rows[1:] += correction
+        self.system.coefficients.require_sense(t, rows[-1])
+        return rows
 
     def _correction(self, remainder: np.ndarray) -> Any:
         if not np.isfinite(self._norm(remainder)):
@@ -134,4 +145,4 @@ class _Newton:
         space, size = self.system.space, np.nan_to_num(np.abs(change), nan=np.inf)
         peak = largest(space.comm, size)
         places = [format_point(space.point(i)) for i in np.flatnonzero(size == peak)[:1]]
-        return min(sum(space.comm.allgather(places), []))
+        return min(place for found in space.comm.allgather(places) for place in found)

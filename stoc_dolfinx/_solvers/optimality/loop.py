@@ -63,7 +63,7 @@ def solve_unconstrained(system: System, run: Run, method: str, guess: Guess | No
         full_rank = "schur" if system.terminal_only else "gmres"
         must = method == "lowrank" or refusal(system.problem, full_rank)
         if rank := largest_rank(system) if must else _rank_that_pays(system):
-            model = GrowingModel(system, run, guess.spatial_factors() if guess else None, rank)
+            model = GrowingModel(system, run, guess and guess.seed(), rank)
             result = factored_result(model.refine(system.g, system.h, tolerances(run)))
             if must or not result.failure or run.remaining(1) <= 0:
                 return result
@@ -78,7 +78,7 @@ def factored_result(refined: Refined) -> Result:
     projection = refined.projection
     y, z = projection.lift(refined.y), projection.lift(refined.z)
     u = [control.recover(z) for control in projection.system.controls]
-    return Result(y, z, u, "lowrank", refined.failure)
+    return Result(y, z, u, "lowrank", refined.failure, subspace=projection.subspace)
 
 
 def _grows_fast(system: System) -> bool:

@@ -1,0 +1,1 @@
+"""The loop that refines grids until the cost is that of the real problem."""

@@ -1,0 +1,168 @@
+"""The goal-oriented estimate of the error in time, after Meidner and Vexler (2007).
+
+On steps a quarter as long, let y⁺ be the state of the control u, and z⁺ the adjoint of the
+computed state y. With r = M̃ u + h − B y, the control's true cost is J + z⁺·r + ½‖y⁺ − y‖²_D.
+The optimum lies below J + z⁺·r by what a control gains that follows z⁺ within its intervals.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from stoc_dolfinx._discretization.control import ControlSpace
+from stoc_dolfinx._discretization.control_limits import control_limits, total_of
+from stoc_dolfinx._discretization.controls import control_values
+from stoc_dolfinx._discretization.linearization import discretized, linearized
+from stoc_dolfinx._discretization.state_limits import StateLimits
+from stoc_dolfinx._discretization.system import System
+from stoc_dolfinx._linalg.separated import Separated
+from stoc_dolfinx._parallel import dot, total
+from stoc_dolfinx._solvers.accuracy.grids import SUBSTEPS, subdivided
+from stoc_dolfinx._solvers.accuracy.replay import OnMesh, OnModel
+from stoc_dolfinx._solvers.limits.hot_spots import Excess
+from stoc_dolfinx._solvers.nonlinearity.march import state_for
+from stoc_dolfinx._solvers.run import Result
+
+# The quarters see this share of a linear function's distance from its mean.
+_SEEN = 1 - SUBSTEPS**-2
+
+
+@dataclass(frozen=True)
+class TimeEstimate:
+    """Absolute errors of the cost, and where they arise.
+
+    Attributes:
+        time: From the state's steps.
+        control: From the control's intervals.
+        indicators: Their sum by quarter of a step.
+        violations: For each step, by how much the true state passes its bounds, over its range.
+    """
+
+    time: float
+    control: float
+    indicators: np.ndarray
+    violations: np.ndarray
+
+
+def estimate_in_time(system: System, result: Result, cost: float) -> TimeEstimate:
+    """For a result in the scheme "dg1", with this cost."""
+    grid, K = system.grid, system.grid.K
+    fine = discretized(subdivided(system.problem, SUBSTEPS), system.medium)
+    fractions = (np.arange(SUBSTEPS)[:, None] + grid.scheme.nodes).ravel() / SUBSTEPS
+    rows = grid.scheme.test_sampling(
+        K, np.repeat(np.arange(K), len(fractions)), np.tile(fractions, K)
+    )
+    parents = [_parents(*pair) for pair in zip(system.controls, fine.controls, strict=True)]
+    u = fine.controls.join(p @ part.expand() for p, part in zip(parents, result.u, strict=True))
+    if fine.coefficients.nonlinear:
+        fine = linearized(fine, state_for(fine, u, rows @ result.y.expand()), u, None)
+    on = OnMesh(fine) if result.subspace is None else OnModel(fine, result.subspace)
+    y, loads = on.coordinates(result.y.in_time(rows)), on.h + on.loads(u)
+    residual, change = loads - on.apply_B(y), on.forward(loads) - y
+    pressure = result.pressure or Separated((K, system.shape[1]))
+    ends = sp.eye_array(fine.grid.rows, format="csr")[len(fractions) - 1 :: len(fractions)]
+    pressed, seen = on.project(pressure.in_time(ends.T)), on.observe(change)
+    z = on.backward(on.g - on.observe(y) - pressed)
+    first, second = (
+        on.by_row(w, residual).reshape(K, -1).sum(axis=1) for w in (z, on.backward(seen) / 2)
+    )
+
+    true_state = on.lift(y + change)
+    control_cost = fine.controls.cost(fine.controls.separated(u))
+    rise, moved = (
+        fine.misfit_cost(true_state) + control_cost - cost,
+        on.by_row(pressed, change).sum(),
+    )
+    square = second.sum()
+    time = max(abs(rise), abs(rise - square + moved), abs(square - moved))
+    by_step = np.abs(first) + np.abs(second)
+    by_step *= time / min(by_step.sum(), time) if by_step.any() else 1.0
+    gains = _gains(system, fine, on, result, u, z, parents)
+    violations = np.zeros(K)
+    if bounds := StateLimits(fine):
+        excess = Excess(bounds, true_state)
+        violations = excess.by_step().reshape(K, -1).max(axis=1) / max(excess.spread, 1e-300)
+    return TimeEstimate(time, float(gains.sum()), gains + by_step[:, None] / SUBSTEPS, violations)
+
+
+def _parents(coarse: ControlSpace, fine: ControlSpace) -> sp.csr_array:
+    """The matrix from a control's intervals to those of the finer problem."""
+    return sp.kron(
+        sp.eye_array(coarse.shape[0]), np.ones((fine.shape[0] // coarse.shape[0], 1)), "csr"
+    )
+
+
+def _gains(
+    system: System,
+    fine: System,
+    on: Any,
+    result: Result,
+    u: np.ndarray,
+    z: np.ndarray,
+    parents: list[Any],
+) -> np.ndarray:
+    """What the cost falls by along the projected gradient within the intervals, by quarter."""
+    controls, comm, K = fine.controls, fine.comm, system.grid.K
+    limits, pulled = control_limits(controls), controls.split(-on.pull(z))
+    forces = system.controls.split(
+        np.zeros(system.controls.size) if result.force is None else result.force
+    )
+    # The means of the gradient are known better from the optimum itself.
+    slope = controls.join(
+        part - p @ (p.T @ part - force) * (p.shape[1] / p.shape[0])
+        for part, force, p in zip(pulled, forces, parents, strict=True)
+    )
+    stiffness = controls.join(np.outer(c.weights, c.lumped) for c in controls)
+    trial = u - slope / stiffness
+    trial = np.sign(trial) * np.maximum(np.abs(trial) - limits.price / stiffness, 0.0)
+    step = controls.join(
+        _within_rows(c, now, wanted - now) if p.shape[0] > p.shape[1] else 0.0
+        for (c, now), wanted, p in zip(
+            controls.pairs(u), controls.split(limits.clip(trial)), parents, strict=True
+        )
+    )
+    step = limits.clip(u + step) - u
+    # Bounds that move within an interval force a step, whatever it costs.
+    forced = limits.clip(u) - u
+    descent = -slope * step - limits.price * (np.abs(u + step) - np.abs(u))
+    response = on.forward(on.loads(step - forced))
+    own = dot(comm, step - forced, controls.hessian(step - forced))
+    curvature = own + on.by_row(response, on.observe(response)).sum()
+    gain = abs(total(comm, descent.sum()))
+    length = min(gain / curvature, 1.0) if curvature > 0 else 0.0
+    gain = (
+        max(length * gain - length**2 * curvature / 2, dot(comm, forced, stiffness * forced) / 2)
+        / _SEEN
+    )
+
+    # An error of a constant comes from the slope, which differences show and distances do not.
+    sizes, slopes = np.zeros((K, SUBSTEPS)), np.zeros((K, SUBSTEPS - 1))
+    for (c, d), part in zip(controls.pairs(step), controls.split(descent), strict=True):
+        if c.shape[0] == fine.grid.K:
+            sizes += np.abs(part).sum(axis=1).reshape(K, -1)
+            differences = np.diff(d.reshape(K, SUBSTEPS, -1), axis=1)
+            slopes += c.stated.regularization * differences**2 @ c.lumped
+    sizes, slopes = (
+        total(comm, sizes).sum(axis=1),
+        np.pad(total(comm, slopes), ((0, 0), (1, 1)), "edge"),
+    )
+    shares = slopes[:, 1:] + slopes[:, :-1] + 1e-300
+    return (
+        gain * (sizes / (sizes.sum() or 1.0))[:, None] * shares / shares.sum(axis=1, keepdims=True)
+    )
+
+
+def _within_rows(control: ControlSpace, u: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """A step that keeps to the rates and the total within each interval."""
+    if control.field is not None:
+        return step
+    rate = control_values(control, "rate", getattr(control.stated, "rate", None), np.inf)[0]
+    offsets = np.tile(np.abs(np.arange(SUBSTEPS) - (SUBSTEPS - 1) / 2), len(u) // SUBSTEPS)
+    reach = np.outer(offsets * control.durations, rate)
+    step = np.clip(step, -reach, reach)
+    excess = np.maximum((u + step).sum(axis=1) - total_of(control), 0.0)[:, None]
+    return step - excess * (step != 0) / np.maximum(np.count_nonzero(step, axis=1), 1)[:, None]
