@@ -62,7 +62,7 @@ class Modes:
         return np.sum(self.of(shape(self.x)) ** 2 * (length - overlap / (2 * kappa * self.lam))) / 2
 
     def heaters(self):
-        """For actuators and a constant terminal target: their loads, and R with cost |R y − r|²/2."""
+        """For actuators and a constant terminal target: their loads, and the cost |R y − r|²/2."""
         goal, v, mesh = self.problem.objective[0], ufl.TestFunction(self.V), self.V.mesh
         shapes = (fem.form(shape * v * ufl.dx) for shape in self.problem.control.shapes)
         loads = np.array([fem.assemble_vector(shape).array for shape in shapes]) @ self.vectors
@@ -91,7 +91,11 @@ class Modes:
             misfit @ misfit + self.lam * np.diff(times) @ (u**2).sum(axis=1)
         ) / 2, peak + self.level
 
-    def heater_optimum(self, count=200):
+    def heater_optimum(self):
+        """Their optimum, extrapolated to ever shorter intervals."""
+        return (4 * self._optimum_on(120) - self._optimum_on(60)) / 3
+
+    def _optimum_on(self, count):
         """Their optimum on `count` intervals that shrink toward the end, with all limits."""
         (loads, R, r), control = self.heaters(), self.problem.control
         times = self.T * (1 - np.linspace(1, 0, count + 1) ** 2)
@@ -112,7 +116,7 @@ class Modes:
             u, passed = solver.result.x, []
             for t in times[1:]:
                 states = self._states(loads, times, t)
-                if (nodal := self.vectors @ (states @ u)).max() > room * (1 + 1e-6):
+                if (nodal := self.vectors @ (states @ u)).max() > room * (1 + 2e-6):
                     passed.append(self.vectors[nodal.argmax()] @ states)
             if not passed:
                 return (np.sum((S @ u - r) ** 2) + own @ u**2) / 2

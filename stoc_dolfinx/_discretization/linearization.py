@@ -16,6 +16,7 @@ import scipy.sparse as sp
 
 from stoc_dolfinx._discretization.medium import Medium
 from stoc_dolfinx._discretization.system import System
+from stoc_dolfinx._discretization.time_grid import GAUSS_POINTS
 from stoc_dolfinx._discretization.varying import CONTENT, FLOW, Forms, residual, stations
 from stoc_dolfinx._linalg.compression import compress
 from stoc_dolfinx._linalg.separated import Separated
@@ -27,9 +28,11 @@ from stoc_dolfinx._problem.control_problem import ControlProblem
 _LEFT_OUT, _ROUND_OFF = 1e-4, 1e-13
 
 
-def discretized(problem: ControlProblem, medium: Medium | None = None) -> System:
+def discretized(
+    problem: ControlProblem, medium: Medium | None = None, tracking_points: int = GAUSS_POINTS
+) -> System:
     """The system of a problem. A nonlinear one still has to be `linearized`."""
-    system = System(problem, medium)
+    system = System(problem, medium, tracking_points)
     if system.coefficients.nonlinear or not system.coefficients.varies:
         return system
     forms, lift, count = system.medium.once(Forms), system.lift, system.grid.per_step

@@ -81,7 +81,17 @@ def warn_if_unresolved(
 
 
 def breaks_of(space: Space, datum: Datum, region: Region, times: np.ndarray) -> np.ndarray:
-    """Times that cut the steps into pieces on which a Gauss rule integrates the datum."""
+    """Times that cut the steps into pieces on which a Gauss rule integrates the datum.
+
+    They are kept with the space, whose later grids only refine its first one.
+    """
+    given = datum.of_time or datum.value
+    if (key := (breaks_of, id(given), region)) not in space.kept:
+        space.kept[key] = given, _breaks_of(space, datum, region, times)
+    return space.kept[key][1]
+
+
+def _breaks_of(space: Space, datum: Datum, region: Region, times: np.ndarray) -> np.ndarray:
     found = [np.empty(0)]
     for part, value in region.pieces(datum):
         if not value.depends_on_time:

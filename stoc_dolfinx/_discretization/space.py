@@ -39,7 +39,11 @@ def compiled(name: str, compiler: Callable[..., Any], *arguments: Any) -> Any:
 
 
 class Space:
-    """Scalar elements on the equation's mesh. Arrays hold the dofs that this rank owns."""
+    """Scalar elements on the equation's mesh. Arrays hold the dofs that this rank owns.
+
+    Attributes:
+        kept: Results that others keep for as long as the space, each with what it was made of.
+    """
 
     def __init__(self, equation: HeatEquation, degree: int) -> None:
         self.mesh, self.degree = equation.mesh, degree
@@ -50,6 +54,7 @@ class Space:
         self.size_with_ghosts = self.size + self.V.dofmap.index_map.num_ghosts
         self.cells = Region.all(equation)
         self.boundary = Region.all(equation, on_boundary=True)
+        self.kept: dict[Any, tuple[Any, Any]] = {}
         self._masses: dict[tuple[Region, int], tuple[SpatialMatrix, Any]] = {}
 
     @cached_property

@@ -21,6 +21,7 @@ from stoc_dolfinx._discretization.state_limits import StateLimits
 from stoc_dolfinx._discretization.system import System
 from stoc_dolfinx._linalg.separated import Separated
 from stoc_dolfinx._parallel import dot, total
+from stoc_dolfinx._schemes import SCHEMES
 from stoc_dolfinx._solvers.accuracy.grids import SUBSTEPS, subdivided
 from stoc_dolfinx._solvers.accuracy.replay import OnMesh, OnModel
 from stoc_dolfinx._solvers.limits.hot_spots import Excess
@@ -29,6 +30,8 @@ from stoc_dolfinx._solvers.run import Result
 
 # The quarters see this share of a linear function's distance from its mean.
 _SEEN = 1 - SUBSTEPS**-2
+# On quarters of steps, two Gauss points are as good as three on whole ones.
+_EXACT_POINTS = 2
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,7 @@ class TimeEstimate:
 def estimate_in_time(system: System, result: Result, cost: float) -> TimeEstimate:
     """For a result in the scheme "dg1", with this cost."""
     grid, K = system.grid, system.grid.K
-    fine = discretized(subdivided(system.problem, SUBSTEPS), system.medium)
+    fine = discretized(subdivided(system.problem, SUBSTEPS), system.medium, _EXACT_POINTS)
     fractions = (np.arange(SUBSTEPS)[:, None] + grid.scheme.nodes).ravel() / SUBSTEPS
     rows = grid.scheme.test_sampling(
         K, np.repeat(np.arange(K), len(fractions)), np.tile(fractions, K)
@@ -64,8 +67,7 @@ def estimate_in_time(system: System, result: Result, cost: float) -> TimeEstimat
     y, loads = on.coordinates(result.y.in_time(rows)), on.h + on.loads(u)
     residual, change = loads - on.apply_B(y), on.forward(loads) - y
     pressure = result.pressure or Separated((K, system.shape[1]))
-    ends = sp.eye_array(fine.grid.rows, format="csr")[len(fractions) - 1 :: len(fractions)]
-    pressed, seen = on.project(pressure.in_time(ends.T)), on.observe(change)
+    pressed, seen = on.project(pressure.in_time(_spread(fine))), on.observe(change)
     z = on.backward(on.g - on.observe(y) - pressed)
     first, second = (
         on.by_row(w, residual).reshape(K, -1).sum(axis=1) for w in (z, on.backward(seen) / 2)
@@ -87,6 +89,20 @@ def estimate_in_time(system: System, result: Result, cost: float) -> TimeEstimat
         excess = Excess(bounds, true_state)
         violations = excess.by_step().reshape(K, -1).max(axis=1) / max(excess.spread, 1e-300)
     return TimeEstimate(time, float(gains.sum()), gains + by_step[:, None] / SUBSTEPS, violations)
+
+
+def _spread(fine: System) -> sp.csr_array:
+    """The matrix that spreads multipliers at t_1 … t_K over the finer grid, by hat functions.
+
+    Bounds hold between those times too, and loads at them alone would invite the control to cheat.
+    """
+    grid, K = fine.grid, fine.grid.K // SUBSTEPS
+    step, quarter = np.divmod(np.arange(grid.K), SUBSTEPS)
+    hats = SCHEMES["cg1"].sampling(K, step, (quarter + 1) / SUBSTEPS)[:, 1:-1]
+    hats = sp.diags_array(grid.node_weights) @ hats
+    last = sp.csr_array(([1.0], ([grid.K - 1], [0])))
+    spread = sp.hstack([hats @ sp.diags_array(1 / hats.sum(axis=0)), last]) if K > 1 else last
+    return sp.csr_array(grid.at_ends[:, 1:].T @ spread)
 
 
 def _parents(coarse: ControlSpace, fine: ControlSpace) -> sp.csr_array:
@@ -131,7 +147,8 @@ def _gains(
     descent = -slope * step - limits.price * (np.abs(u + step) - np.abs(u))
     response = on.forward(on.loads(step - forced))
     own = dot(comm, step - forced, controls.hessian(step - forced))
-    curvature = own + on.by_row(response, on.observe(response)).sum()
+    # What the step does to y(T), the means of the control can undo at little cost.
+    curvature = own + on.by_row(response, on.observe(response))[:-1].sum()
     gain = abs(total(comm, descent.sum()))
     length = min(gain / curvature, 1.0) if curvature > 0 else 0.0
     gain = (

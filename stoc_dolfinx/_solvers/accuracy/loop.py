@@ -74,7 +74,7 @@ def solve_to_accuracy(
             if obstacle := finer if isinstance(finer, str) else _obstacle(finer, method, level):
                 return (
                     guess,
-                    f"accuracy={accuracy:g} was not reached, as {obstacle}. It stopped at {reached}",
+                    f"accuracy={accuracy:g} was not reached, as {obstacle}. It got to {reached}",
                 )
             assert isinstance(finer, ControlProblem)
             if finer.equation is not problem.equation:
