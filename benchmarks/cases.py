@@ -190,3 +190,16 @@ class Rod:
 
 
 KINDS = {kind.__name__: kind for kind in (Case, Press, HotPress, Rod)}
+
+
+def parametric_press(n, K, limits="power", tracking=False):
+    """The press with its conductivity, its film coefficient and its target as parameters."""
+    problem = Press(n, K, limits, tracking).problem()
+    steel, (goal,) = problem.equation, problem.objective
+    conductivity = stoc.Parameter(steel.mesh, "conductivity", 45, lower=30, upper=60)
+    film = stoc.Parameter(steel.mesh, "film", 12, lower=5, upper=25)
+    target = stoc.Parameter(steel.mesh, "target", 450, lower=420, upper=460)
+    walls = [stoc.Robin(film, 293 * film), steel.boundary[1]]
+    equation = replace(steel, diffusion=conductivity, boundary=walls)
+    problem = replace(problem, equation=equation, objective=replace(goal, target=target))
+    return problem, (conductivity, film, target)

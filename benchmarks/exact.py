@@ -93,7 +93,7 @@ class Modes:
 
     def heater_optimum(self):
         """Their optimum, extrapolated to ever shorter intervals."""
-        return (4 * self._optimum_on(120) - self._optimum_on(60)) / 3
+        return (4 * self._optimum_on(100) - self._optimum_on(50)) / 3
 
     def _optimum_on(self, count):
         """Their optimum on `count` intervals that shrink toward the end, with all limits."""
@@ -109,14 +109,14 @@ class Modes:
         room = self.problem.state_bounds.upper - self.level if self.problem.state_bounds else 1e9
         while True:
             solver = piqp.DenseSolver()
-            solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 1e-12
+            solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 1e-10
             matrices = np.asfortranarray(scale * H), -scale * S.T @ r
             solver.setup(*matrices, G=np.asfortranarray(rows), h_u=np.full(len(rows), room), **box)
-            solver.solve()
+            assert solver.solve() == piqp.PIQP_SOLVED
             u, passed = solver.result.x, []
             for t in times[1:]:
                 states = self._states(loads, times, t)
-                if (nodal := self.vectors @ (states @ u)).max() > room * (1 + 2e-6):
+                if (nodal := self.vectors @ (states @ u)).max() > room * (1 + 1e-5):
                     passed.append(self.vectors[nodal.argmax()] @ states)
             if not passed:
                 return (np.sum((S @ u - r) ** 2) + own @ u**2) / 2

@@ -16,9 +16,12 @@ from stoc_dolfinx._problem.controls import (
 from stoc_dolfinx._problem.data import Pointwise
 from stoc_dolfinx._problem.equation import Dirichlet, HeatEquation, Neumann, Radiation, Robin
 from stoc_dolfinx._problem.objective import Terminal, Tracking
-from stoc_dolfinx._problem.symbols import State, TimeCoordinate
+from stoc_dolfinx._problem.symbols import Parameter, State, TimeCoordinate
 from stoc_dolfinx._problem.table import Table
-from stoc_dolfinx._results.solution import Solution, load
+from stoc_dolfinx._reduction.controller import Controller
+from stoc_dolfinx._reduction.model import Model, load
+from stoc_dolfinx._reduction.reduce import reduce
+from stoc_dolfinx._results.solution import Solution
 from stoc_dolfinx._solvers.accuracy.verify import verify
 from stoc_dolfinx._solvers.operators import operators
 from stoc_dolfinx._solvers.solve import simulate, solve
@@ -29,12 +32,15 @@ __all__ = [
     "Actuators",
     "BoundaryControl",
     "ControlProblem",
+    "Controller",
     "ConvergenceError",
     "Dirichlet",
     "DirichletControl",
     "DistributedControl",
     "HeatEquation",
+    "Model",
     "Neumann",
+    "Parameter",
     "Pointwise",
     "ProblemError",
     "Radiation",
@@ -50,6 +56,7 @@ __all__ = [
     "load",
     "operators",
     "read_mesh",
+    "reduce",
     "simulate",
     "solve",
     "verify",

@@ -64,4 +64,7 @@ def refine(mesh: Any, edges: np.ndarray) -> tuple[Any, np.ndarray]:
     finer, parents, _ = meshes.refine(mesh, edges, None, meshes.RefinementOption.parent_cell)
     # DOLFINx shares the UFL domain of both meshes, which would hide data on the wrong one.
     domain = ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element())
-    return meshes.Mesh(finer._cpp_object, domain), np.asarray(parents)
+    # The parents are listed in the order in which the cells were made.
+    cells = finer.topology.index_map(finer.topology.dim)
+    made = np.asarray(finer.topology.original_cell_index)[: cells.size_local] - cells.local_range[0]
+    return meshes.Mesh(finer._cpp_object, domain), np.asarray(parents)[made]

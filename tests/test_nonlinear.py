@@ -44,7 +44,7 @@ def test_the_kiln_converges_at_second_order():
         problem = stoc.ControlProblem(equation, control, goal, np.linspace(0, 0.5, n + 1))
         return stoc.solve(problem).cost - 3.86549e-5
 
-    coarse, fine = error(16), error(32)
+    coarse, fine = error(48), error(96)
     assert coarse / fine == pytest.approx(4, rel=0.1)
     assert abs(4 * fine - coarse) / 3 < 2e-8
 

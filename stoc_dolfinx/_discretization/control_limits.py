@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -72,28 +74,24 @@ class ControlLimits:
 
 def control_limits(controls: Controls) -> ControlLimits:
     """The limits of all controls. Raises ProblemError if no control can meet them."""
-    boxes, rows, bounds, kinds = [], [], [], []
+    boxes, rows, bounds, kinds = list[Any](), list[Any](), list[Any](), list[Any]()
     for name, control in zip(controls.names, controls, strict=True):
         stated, count = control.stated, control.shape[1]
         lower = control_values(control, "lower", stated.lower, -np.inf)
         upper = control_values(control, "upper", stated.upper, np.inf)
         rate = control_values(control, "rate", getattr(stated, "rate", None), np.inf)[0]
         with shared_errors(controls.comm):
-            total = total_of(control)
-            _require_room(name, control, lower, upper, rate, total)
+            total, has_rows = total_of(control), control.field is None and count > 0
+            coupled = (rate, total) if has_rows else None
+            require_room(name, control.midpoints, partial(_place, control), lower, upper, coupled)
         boxes.append((lower, upper))
-        if control.field is not None or not count:
+        if not has_rows:
             rows.append(sp.csr_array((0, np.prod(control.shape))))
             continue
-        intervals = sp.eye_array(control.shape[0], format="csr")
-        changes = sp.kron(intervals[1:] - intervals[:-1], sp.eye_array(count))
-        allowed = np.outer(np.diff(control.midpoints), rate).ravel()
-        limits = np.concatenate([allowed, allowed, total])
-        given = np.isfinite(limits)
-        stacked = sp.vstack([changes, -changes, sp.kron(intervals, np.ones((1, count)))])
-        rows.append(sp.csr_array(stacked)[given])
-        bounds.append(limits[given])
-        kinds.append(np.repeat(["rate", "total"], [2 * len(allowed), len(total)])[given])
+        for parts, own in zip(
+            (rows, bounds, kinds), coupled_rows(control.midpoints, rate, total), strict=True
+        ):
+            parts.append(own)
     matrix = sp.csr_array(sp.block_diag(rows, format="csr"))
     matrix.eliminate_zeros()
     return ControlLimits(
@@ -106,6 +104,22 @@ def control_limits(controls: Controls) -> ControlLimits:
     )
 
 
+def coupled_rows(midpoints: np.ndarray, rate: np.ndarray, total: np.ndarray) -> tuple[Any, ...]:
+    """The rows, the bounds and the kinds of the finite rates and totals of some curves."""
+    count, intervals = len(rate), len(midpoints)
+    allowed = np.outer(np.diff(midpoints), rate).ravel()
+    entries, steps = np.flatnonzero(np.isfinite(allowed)), np.flatnonzero(np.isfinite(total))
+    pairs = np.column_stack([entries, entries + count]).ravel()
+    columns = np.concatenate([pairs, pairs, np.add.outer(count * steps, np.arange(count)).ravel()])
+    signs = np.tile([-1.0, 1.0], len(entries))
+    values = np.concatenate([signs, -signs, np.ones(count * len(steps))])
+    sizes = [2 * len(entries), len(steps)]
+    starts = np.append(0, np.cumsum(np.repeat([2, count], sizes)))
+    rows = sp.csr_array((values, columns, starts), (sum(sizes), count * intervals))
+    bounds = np.concatenate([allowed[entries], allowed[entries], total[steps]])
+    return rows, bounds, np.repeat(["rate", "total"], sizes)
+
+
 def total_of(control: ControlSpace) -> np.ndarray:
     """The bound on the sum of the curves in each interval."""
     total: Any = getattr(control.stated, "total", None)
@@ -114,20 +128,34 @@ def total_of(control: ControlSpace) -> np.ndarray:
     return curves("total", np.inf if total is None else total, 1, control.midpoints, np.inf)[:, 0]
 
 
-def _require_room(
-    name: str, control: ControlSpace, lower: Any, upper: Any, rate: np.ndarray, total: np.ndarray
+def require_room(
+    name: str, times: np.ndarray, place: Callable[[int], str], lower: Any, upper: Any, coupled: Any
 ) -> None:
-    """The limits can be met if the least control that `lower` and `rate` allow meets the rest."""
-    times, whose = control.midpoints, "the control's" if name == "control" else f"{name}'s"
+    """The limits can be met if the least control that `lower` and `rate` allow meets the rest.
+
+    Args:
+        name: The control's.
+        times: The midpoints of its intervals.
+        place: What to call a dof.
+        lower: With one row per time, or one for all.
+        upper: Likewise.
+        coupled: The rates and the totals of curves, or None.
+    """
+    whose = "the control's" if name == "control" else f"{name}'s"
     lower, upper = np.broadcast_arrays(lower, upper)
     for k, i in np.argwhere((lower > upper) | np.isposinf(lower) | np.isneginf(upper))[:1]:
         raise ProblemError(
             f"{whose} bounds cross: lower = {lower[k, i]:g} and upper = {upper[k, i]:g} "
-            f"leave no value at t = {times[k]:g}, {_place(control, i)}"
+            f"leave no value at t = {times[k]:g}, {place(i)}"
         )
-    if control.field is not None or not lower.size:
+    if coupled is None or not any(
+        np.isfinite(part).any() or np.isneginf(part).any() for part in coupled
+    ):
         return
-    least, upper = (np.array(np.broadcast_to(side, control.shape)) for side in (lower, upper))
+    rate, total = coupled
+    least, upper = (
+        np.array(np.broadcast_to(side, (len(times), len(rate)))) for side in (lower, upper)
+    )
     changes = np.outer(np.diff(times), rate)
     for k in range(1, len(times)):
         least[k] = np.maximum(least[k], least[k - 1] - changes[k - 1])
@@ -138,7 +166,7 @@ def _require_room(
         k, i = np.unravel_index(excess.argmax(), excess.shape)
         raise ProblemError(
             f"{whose} rate, lower and upper cannot all be met: rate and lower keep "
-            f"{_place(control, i)} at {least[k, i]:g} or more at t = {times[k]:g}, which exceeds "
+            f"{place(i)} at {least[k, i]:g} or more at t = {times[k]:g}, which exceeds "
             f"upper = {upper[k, i]:g} by {excess[k, i]:g}"
         )
     sums = least.sum(axis=1)

@@ -18,7 +18,8 @@ from stoc_dolfinx._problem.symbols import switching_times
 from stoc_dolfinx._problem.table import Table
 
 
-def _entries(value: Any) -> list[Any] | None:
+def entries_of(value: Any) -> list[Any] | None:
+    """The entries of a list, an array or a UFL vector, or None for anything else."""
     if isinstance(value, ufl.core.expr.Expr):
         return [value[j] for j in range(value.ufl_shape[0])] if value.ufl_shape else None
     return list(value) if isinstance(value, list | tuple) or np.ndim(value) > 0 else None
@@ -26,7 +27,7 @@ def _entries(value: Any) -> list[Any] | None:
 
 def curves(name: str, value: Any, count: int, times: np.ndarray, fill: float) -> np.ndarray:
     """One column per curve, from a number, f(t) or UFL in t, or from a list of those."""
-    if (entries := _entries(value)) is None:
+    if (entries := entries_of(value)) is None:
         return _course(name, value, count, times, fill)
     if len(entries) != count:
         raise ProblemError(f"{name} has {len(entries)} entries for {count} actuators")
@@ -54,7 +55,7 @@ def _course(name: str, value: Any, count: int, times: np.ndarray, fill: float) -
 
 def breaks_of_curves(name: str, value: Any, count: int, times: np.ndarray) -> np.ndarray:
     """Times that cut the steps into pieces on which a Gauss rule integrates the curves."""
-    found, entries = [np.empty(0)], _entries(value)
+    found, entries = [np.empty(0)], entries_of(value)
     for entry in entries or [value]:
         if isinstance(entry, Table):
             found.append(entry.points)

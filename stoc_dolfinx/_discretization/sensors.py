@@ -54,6 +54,10 @@ class Sensors:
                     f"mesh, at a distance of {gaps[i]:.3g}"
                 )
 
+    def rows(self) -> np.ndarray:
+        """The matrix's entries for this rank's dofs."""
+        return self.matrix.T.apply(np.eye(len(self.points), self.matrix.local_shape[0]))
+
     def read(self, field: Separated) -> np.ndarray:
         """A field's values, with one column per point, on all ranks."""
         return self.comm.bcast(field.in_space(self.matrix.apply).expand())
@@ -66,8 +70,8 @@ class SensorObservation:
         kind, space = type(term).__name__, medium.space
         self.sensors = sensors = Sensors(space.V, f"at of {kind}", term.at)
         count, self._level = len(sensors.points), medium.level
-        self._target = _AtPoints(space, sensors, per_point(f"{kind} target", term.target, count))
-        weight = _AtPoints(space, sensors, per_point(f"{kind} weight", term.weight, count))
+        self._target = AtPoints(space, sensors, per_point(f"{kind} target", term.target, count))
+        weight = AtPoints(space, sensors, per_point(f"{kind} weight", term.weight, count))
 
         self.breaks = np.empty(0)
 
@@ -107,8 +111,7 @@ class SensorObservation:
 
     def load(self, state: Separated) -> Separated:
         temporal = self.rule.interpolation[:, 1:].T @ (self._weights * self._misfit(state))
-        units = np.eye(temporal.shape[1], self.sensors.matrix.local_shape[0])
-        return Separated.product(temporal, self.sensors.matrix.T.apply(units))
+        return Separated.product(temporal, self.sensors.rows())
 
     def targets(self, times: np.ndarray) -> np.ndarray:
         """The target at the grid's times, with NaN where the term does not look."""
@@ -118,7 +121,7 @@ class SensorObservation:
         return values
 
 
-class _AtPoints:
+class AtPoints:
     """One datum for all points, or one for each, as a function of time."""
 
     def __init__(self, space: Space, sensors: Sensors, data: list[Datum]) -> None:

@@ -16,7 +16,7 @@ from stoc_dolfinx._problem.symbols import Clock, TimeCoordinate, clocks
 _MAX_PRODUCTS = 9
 _ONE = ufl.as_ufl(1.0)
 # UFL evaluates one number at a time. These of its operators take arrays here.
-_OPERATIONS: dict[str, Any] = {
+OPERATIONS: dict[str, Any] = {
     **{name: getattr(np, name.lower()) for name in ("Abs", "Power", "Sqrt", "Exp", "Sin", "Cos")},
     **{name: getattr(np, name.lower()) for name in ("Tan", "Sinh", "Cosh", "Tanh")},
     **{"Sum": np.add, "Product": np.multiply, "Division": np.divide, "Ln": np.log},
@@ -78,8 +78,8 @@ def evaluate(expression: Any, variables: list[Any], values: np.ndarray) -> np.nd
     def visit(node: Any) -> Any:
         if id(node) not in known:
             name = node._ufl_class_.__name__
-            if name in _OPERATIONS:
-                known[id(node)] = _OPERATIONS[name](*map(visit, node.ufl_operands))
+            if name in OPERATIONS:
+                known[id(node)] = OPERATIONS[name](*map(visit, node.ufl_operands))
             elif isinstance(node, fem.Constant | ufl.classes.ScalarValue | ufl.classes.Zero):
                 known[id(node)] = np.float64(
                     node.value if isinstance(node, fem.Constant) else float(node)

@@ -1,4 +1,4 @@
-"""Time and the state, as they stand in UFL expressions."""
+"""Time, parameters and the state, as they stand in UFL expressions."""
 
 from __future__ import annotations
 
@@ -12,7 +12,8 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.algorithms.analysis import extract_type
 
-from stoc_dolfinx._problem.checks import require_instance
+from stoc_dolfinx._errors import ProblemError
+from stoc_dolfinx._problem.checks import plain_numbers, require_instance
 
 
 class Clock:
@@ -26,6 +27,22 @@ class TimeCoordinate(fem.Constant, Clock):
 
     def __init__(self, mesh: Any) -> None:
         super().__init__(mesh, np.float64(0.0))
+
+
+class Parameter(fem.Constant):
+    """A constant with a name and a range, over which `reduce` makes a model."""
+
+    def __init__(self, mesh: Any, name: str, value: float, *, lower: float, upper: float) -> None:
+        require_instance("mesh", mesh, (Mesh,))
+        require_instance("name", name, (str,))
+        given = plain_numbers(f"Parameter {name!r}", [lower, value, upper])
+        if given.ndim > 1 or not np.isfinite(given).all() or (np.diff(given) < 0).any():
+            raise ProblemError(
+                f"Parameter {name!r} needs finite numbers with lower ≤ value ≤ upper, got "
+                f"{lower!r}, {value!r} and {upper!r}"
+            )
+        super().__init__(mesh, given[1])
+        self.name, self.lower, self.upper = name, float(given[0]), float(given[2])
 
 
 class State(ufl.Coefficient):

@@ -7,8 +7,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 from dolfinx import fem
 
@@ -151,12 +149,7 @@ class Solution(Simulation):
 
     def save(self, path: str | PathLike[str]) -> Path:
         """Store the whole solution in one HDF5 file, which replaces an earlier one atomically."""
-        return storage.save(self._series, self._statistics, path)
-
-
-def load(path: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Solution:
-    """Read what `Solution.save` stored, on any number of ranks. Collective."""
-    return Solution(*storage.load(path, comm))
+        return storage.save(storage.SOLUTION, self._series, self._statistics, path)
 
 
 def series_of(solution: Simulation) -> dict[str, Series]:

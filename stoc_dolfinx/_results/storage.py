@@ -1,4 +1,4 @@
-"""The HDF5 format of saved solutions, described in docs/files.md.
+"""The HDF5 format of saved solutions and models, described in docs/files.md.
 
 Rank 0 does all reading and writing, a few vectors at a time, so a serial HDF5 is enough.
 """
@@ -8,11 +8,11 @@ from __future__ import annotations
 import hashlib
 import io
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -30,24 +30,37 @@ from stoc_dolfinx._parallel import on_root
 from stoc_dolfinx._results.paths import as_path, staged, writing
 from stoc_dolfinx._results.series import Series
 
-VERSION = 2
+
+class Format(NamedTuple):
+    """The first two lines of a file."""
+
+    magic: bytes
+    version: int
+
+
+SOLUTION, MODEL = Format(b"stoc_dolfinx solution", 2), Format(b"stoc_dolfinx model", 1)
 # HDF5 leaves a block at the start of the file to its users. Ours names the format and holds a
 # checksum of the rest, so that HDF5 never parses a damaged file.
-_MAGIC = b"stoc_dolfinx solution"
 _HEADER_BYTES = 512
 _BATCH_ENTRIES = 2**22
 
 
 def is_saved_solution(path: Path) -> bool:
-    """Whether the file starts like a saved solution."""
+    """Whether the file starts like a saved solution or model."""
     with suppress(OSError), path.open("rb") as file:
-        return file.read(len(_MAGIC)) == _MAGIC
+        return file.readline(_HEADER_BYTES).strip() in (SOLUTION.magic, MODEL.magic)
     return False
 
 
-def save(series: Mapping[str, Series], statistics: Mapping[str, Any], path: Any) -> Path:
+def save(
+    kind: Format,
+    series: Mapping[str, Series],
+    statistics: Mapping[str, Any],
+    path: Any,
+    arrays: Sequence[np.ndarray] = (),
+) -> Path:
     """Write to a staging folder beside `path`, and move the file once it is complete."""
-    path, comm = as_path(path), series["state"].V.mesh.comm
+    path, comm = as_path(path), _mesh_of(series).comm
 
     def as_writer(work: Any) -> Any:
         return on_root(comm, writing(path)(work))
@@ -57,11 +70,13 @@ def save(series: Mapping[str, Series], statistics: Mapping[str, Any], path: Any)
         raw.raise_failure()
 
     def finish() -> None:
-        file.attrs["format_version"] = VERSION
+        for index, array in enumerate(arrays):
+            file[f"arrays/{index}"] = array
+        file.attrs["format_version"] = kind.version
         file["statistics"] = json.dumps(statistics, default=float)
         file.close()
         raw.raise_failure()
-        header = b"%s\n%d\n%s\n" % (_MAGIC, VERSION, _checksum(raw))
+        header = b"%s\n%d\n%s\n" % (*kind, _checksum(raw))
         raw.seek(0)
         raw.write(header)
         raw.raise_failure()
@@ -107,6 +122,10 @@ class _PatientFile(io.FileIO):
             raise self._failure
 
 
+def _mesh_of(series: Mapping[str, Series]) -> Any:
+    return next(field.V.mesh for field in series.values() if field.V is not None)
+
+
 def _put(
     file: h5py.File, name: str, shape: tuple[int, ...] | None, start: int, values: Any
 ) -> None:
@@ -118,7 +137,7 @@ def _put(
 
 def _datasets(series: Mapping[str, Series]) -> Iterator[tuple[str, Any, int, Any]]:
     """Name, shape, first row and values of each piece, on rank 0. Whole ones lack a shape."""
-    mesh = series["state"].V.mesh
+    mesh = _mesh_of(series)
     comm, element = mesh.comm, coordinate_element(mesh)
     cells = mesh.topology.index_map(mesh.topology.dim).size_local
 
@@ -180,30 +199,31 @@ def _reading(path: Path) -> Iterator[None]:
         raise ProblemError(f"path: cannot read {str(path)!r}: {error}") from error
 
 
-def _open_verified(path: Path) -> h5py.File:
+def _open_verified(path: Path) -> tuple[h5py.File, bytes]:
     name = f"path: {str(path)!r}"
     with path.open("rb") as raw:
         magic, version, checksum = [*raw.read(_HEADER_BYTES).split(b"\n"), b"", b""][:3]
-        if magic != _MAGIC or not version.isdigit():
-            raise ProblemError(f"{name} is not a saved solution, or its header is damaged")
-        if int(version) > VERSION:
+        if (latest := dict([SOLUTION, MODEL]).get(magic)) is None or not version.isdigit():
+            raise ProblemError(f"{name} is not a saved solution or model, or its header is damaged")
+        if int(version) > latest:
             raise ProblemError(
                 f"{name} has format version {int(version)}, from a newer stoc_dolfinx. This one "
-                f"reads up to version {VERSION}: upgrade it"
+                f"reads up to version {latest}: upgrade it"
             )
         if checksum != _checksum(raw):
             raise ProblemError(f"{name} is damaged or truncated: its checksum does not match")
-    return h5py.File(path, "r")
+    return h5py.File(path, "r", locking=False), magic
 
 
-def load(path: Any, comm: MPI.Comm) -> tuple[list[Series], dict[str, Any]]:
-    """The fields and statistics in a file, on a newly partitioned mesh."""
+def load(path: Any, comm: MPI.Comm) -> tuple[Format, list[Series], Any, list[np.ndarray]]:
+    """A file's format, fields, statistics and arrays, on a newly partitioned mesh."""
     path = as_path(path)
 
     def as_reader(work: Any) -> Any:
         return on_root(comm, _reading(path)(work))
 
-    file = as_reader(lambda: _open_verified(path))
+    file, magic = as_reader(lambda: _open_verified(path)) or (None, None)
+    kind = MODEL if comm.bcast(magic) == MODEL.magic else SOLUTION
 
     def read(name: str, index: Any = ()) -> Any:
         return as_reader(lambda: file[name][index])
@@ -236,7 +256,9 @@ def load(path: Any, comm: MPI.Comm) -> tuple[list[Series], dict[str, Any]]:
             values, labels = Separated.product(temporal, spatial), shared(f"{group}/labels")
             times, scheme = shared(f"{group}/times"), shared(f"{group}/scheme") or "cg1"
             series.append(Series(name, V, times, values, labels and json.loads(labels), scheme))
-        return series, json.loads(shared("statistics"))
+        count = comm.bcast(as_reader(lambda: len(file.get("arrays", ()))))
+        arrays = [shared(f"arrays/{index}") for index in range(count)]
+        return kind, series, json.loads(shared("statistics")), arrays
     finally:
         if file is not None:
             file.close()

@@ -25,7 +25,7 @@ def managed(
     """Run `work` with one BLAS thread, the options set and Ctrl-C deferred, and then tidy up."""
     comm = problem.equation.mesh.comm
     try:
-        with _threads().limit(limits=1), deferred_interrupts(), scoped_options(comm, petsc_options):
+        with one_thread(), deferred_interrupts(), scoped_options(comm, petsc_options):
             result = work()
     except (ProblemError, ConvergenceError, KeyboardInterrupt) as error:
         # These are raised on all ranks. Their tracebacks would keep all that was built.
@@ -39,6 +39,11 @@ def managed(
         raise
     destroy_dropped(comm)
     return result
+
+
+def one_thread() -> Any:
+    """A context in which BLAS has one thread, as each rank has one core."""
+    return _threads().limit(limits=1)
 
 
 @cache

@@ -147,7 +147,7 @@ class _Rows:
 
     def invert(self, weights: np.ndarray) -> Inverse:
         rows = self.limits.rows
-        coupled = rows.T @ sp.diags_array(weights[self.coupled]) @ rows
+        coupled = rows.T @ sp.diags_array(weights[self.coupled]) @ rows if rows.nnz else None
         return self.cost.invert(
             self.on_entries(weights[self.single]), coupled, weights[self.of_state]
         )

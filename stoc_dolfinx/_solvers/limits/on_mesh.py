@@ -114,10 +114,9 @@ class MeshQuadratic:
         system, freedom = self.system, self.metric / (self.metric + stiffness)
         scale = np.sqrt(freedom / self.metric)
         penalty = self.on_state(weights) if self._penalized else None
-        if coupled is not None and anywhere(self.comm, coupled.nnz):
+        if anywhere(self.comm, coupled is not None):
+            coupled = sp.csr_array((len(scale),) * 2) if coupled is None else coupled
             coupled = sp.csr_array(sp.diags_array(scale) @ coupled @ sp.diags_array(scale))
-        else:
-            coupled = None
 
         def matrix(x: np.ndarray) -> np.ndarray:
             y = self._forward(scale * x)

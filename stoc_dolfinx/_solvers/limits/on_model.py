@@ -17,7 +17,8 @@ from stoc_dolfinx._linalg.separated import Separated
 from stoc_dolfinx._parallel import largest, on_root
 from stoc_dolfinx._solvers.limits import interior_point
 from stoc_dolfinx._solvers.limits.hot_spots import WorkingSet
-from stoc_dolfinx._solvers.limits.quadratic import Inverse, Optimum
+from stoc_dolfinx._solvers.limits.quadratic import Inverse, Optimum, Quadratic
+from stoc_dolfinx._solvers.limits.terminal import TerminalQuadratic, is_terminal_box
 from stoc_dolfinx._solvers.model.growth import FixedControl
 from stoc_dolfinx._solvers.model.model import Model
 from stoc_dolfinx._solvers.model.projection import Projection
@@ -74,7 +75,8 @@ class ModelQuadratic:
 
     def invert(self, stiffness: np.ndarray, coupled: Any, weights: np.ndarray) -> Inverse:
         roots = [part[:, None] * R for R, part in self._by_stage(np.sqrt(weights))]
-        solve = self.stages.factor(self.hessian + sp.diags_array(stiffness) + coupled, roots)
+        hessian = self.hessian + sp.diags_array(stiffness)
+        solve = self.stages.factor(hessian if coupled is None else hessian + coupled, roots)
         return lambda rhs, _: solve(rhs, None)[0]
 
 
@@ -136,7 +138,11 @@ class ModelProgramme:
                 np.arange(system.shape[0])[system.grid.ends],
             )
             picked = (ends[steps[order]], vectors, which[order], levels[order])
-            cost = ModelQuadratic(self._stages(model, len(steps)), self.hessian, loads, picked)
+            cost: Quadratic
+            if is_terminal_box(model, self.hessian, len(steps) + len(self.limits.bounds)):
+                cost = TerminalQuadratic(model, self.hessian, loads)
+            else:
+                cost = ModelQuadratic(self._stages(model, len(steps)), self.hessian, loads, picked)
             optimum = interior_point.minimize(
                 cost,
                 self.limits,

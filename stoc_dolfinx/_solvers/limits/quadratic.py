@@ -36,7 +36,10 @@ class Quadratic(Protocol):
         """Sᵀ loads."""
 
     def invert(self, stiffness: np.ndarray, coupled: Any, weights: np.ndarray) -> Inverse:
-        """The inverse of H + diag(stiffness) + coupled + Sᵀ diag(weights) S."""
+        """The inverse of H + diag(stiffness) + coupled + Sᵀ diag(weights) S.
+
+        `coupled` is a sparse matrix, or None.
+        """
 
 
 @dataclass(frozen=True)

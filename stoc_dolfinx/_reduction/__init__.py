@@ -1,0 +1,1 @@
+"""Reduced models that users keep: for ranges of parameters, and for feedback."""
