@@ -20,11 +20,13 @@ import ufl
 from assembled import by_ipopt, by_piqp
 from cases import KINDS, press_power, robin_coefficient
 from dolfinx import fem
-from forward import FACTORING, ITERATIVE, forward_solve, interpolated
+from forward import FACTORING, ITERATIVE, forward_solve, interpolated, newton_simulation
 from threadpoolctl import threadpool_limits
 
 import stoc_dolfinx as stoc
+from stoc_dolfinx._discretization import linearization
 from stoc_dolfinx._discretization.system import System
+from stoc_dolfinx._solvers.nonlinearity.march import state_for
 from stoc_dolfinx._solvers.optimality import preconditioners
 
 COMM = MPI.COMM_WORLD
@@ -36,6 +38,7 @@ def ours(method, problem):
     rtol = 1e-6 if is_boxed else 1e-8
     solution = stoc.solve(problem, method=method, rtol=rtol, progress=False)
     keys = ("cost", "method", "iterations", "unknowns", "rank", "newton_steps", "active_share")
+    keys += ("outer_iterations",)
     return {key: getattr(solution, key) for key in keys} | {"phases": solution.timings}
 
 
@@ -76,13 +79,20 @@ def lbfgs(problem, optimum):
     system, control, bounds, best = System(problem), problem.control, None, None
     controls, g = system.controls, system.g.expand()
     root, offset = np.sqrt(controls.metric), system.misfit_cost(0.0 * system.h)
+    latest = [None]
     if control.upper is not None:
         bounds = scipy.optimize.Bounds(root * control.lower, root * control.upper)
         best = np.ravel([optimum.control(t).x.array for t in problem.times[1:]])
 
     def objective(x):
         u = x / root
-        y, own = system.simulate(u), controls.hessian(u)
+        own = controls.hessian(u)
+        if system.coefficients.nonlinear:
+            y = latest[0] = state_for(system, u, latest[0])
+            with mock.patch.object(linearization, "_LEFT_OUT", 1e-6):
+                sweeps = linearization.linearized(system, y, u, None).sweeps
+        else:
+            y, sweeps = system.simulate(u), system.sweeps
         load = (-system.D).add_product(y, g.copy())
         cost = offset + (u @ own - np.vdot(y, g + load)) / 2
         if best is None:
@@ -91,7 +101,7 @@ def lbfgs(problem, optimum):
             error = controls.norm(u - best) / controls.norm(best) / 1e-4
         if error <= 1:
             raise Reached(cost)
-        return cost, (own - controls.pull(system.sweeps.backward(load))) / root
+        return cost, (own - controls.pull(sweeps.backward(load))) / root
 
     return minimized(objective, np.zeros(root.size), bounds)
 
@@ -145,6 +155,7 @@ CONTENDERS = {
     **{f"forward-{name}": partial(forward_solve, name) for name in FACTORING + ITERATIVE},
     **{name: partial(ours, name) for name in ("auto", "gmres", "schur", "lowrank", "direct")},
     "simulate": lambda problem: {"cost": stoc.simulate(problem, press_power).cost},
+    "forward-newton": newton_simulation,
     "piqp": by_piqp,
     "ipopt": by_ipopt,
     "plain-sweeps": plain_sweeps,

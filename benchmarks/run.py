@@ -17,13 +17,21 @@ from functools import cache
 from itertools import product
 from pathlib import Path
 
-from cases import Case, Press, Rod
+from cases import Case, HotPress, Press, Rod
 from matplotlib.figure import Figure
 
 MEMORY_CAP = 20 * 2**30
 PEER_SECONDS = 60
 COLUMNS = ["group", "case", "contender", "ranks", "seconds", "FS", "peak_gb", "iterations", "rank"]
-COLUMNS += ["newton_steps", "active_share", "unknowns", "cost", "method", "phases"]
+COLUMNS += [
+    "outer_iterations",
+    "newton_steps",
+    "active_share",
+    "unknowns",
+    "cost",
+    "method",
+    "phases",
+]
 PLOTTED = ("press", "gmres", "auto", "peers")
 
 
@@ -114,7 +122,25 @@ def cube():
 
 def two_ranks():
     for ranks in (1, 2):
-        yield "gmres", Case(128, 200, 1e-5, "rough", tracking=True), ranks, False
+        yield "gmres", Case(96, 600, 1e-5, "rough", tracking=True), ranks, False
+    for ranks in (1, 2):
+        yield "auto", Press(12, 300, "both"), ranks, False
+
+
+def hot_press():
+    yield "auto", HotPress(6, 100), 1, ("newton",)
+
+
+def outer_iterations():
+    for level in range(3):
+        yield "auto", HotPress(2 + level, 20 * 2**level), 1, False
+    for level in range(3):
+        yield "auto", Case(16 * 2**level, 12 * 2**level, 1e-4, cubic=True), 1, False
+
+
+def cubic():
+    for contender in ("auto", "lbfgs"):
+        yield contender, Case(64, 50, 1e-4, cubic=True), 1, False
 
 
 # In 3D, the other factorizations take several times as long.
@@ -144,7 +170,8 @@ def many_heaters():
 def programmes():
     peers = [name for name, module in (("piqp",) * 2, ("ipopt", "casadi")) if installed(module)]
     for case, contender in product(
-        (Rod(40, 200), Case(16, 20, 1e-6, state_bound=0.3)), ("auto", *peers)
+        (Rod(40, 200), Rod(40, 200, walls=True), Case(16, 20, 1e-6, state_bound=0.3)),
+        ("auto", *peers),
     ):
         yield contender, case, 1, False
 
@@ -156,7 +183,7 @@ def installed(module):
 
 
 SMALL = [press, gmres, auto, peers, boundary, bounds, programmes]
-LARGE = [long_press, large_press, many_heaters]
+LARGE = [long_press, large_press, many_heaters, hot_press, outer_iterations, cubic]
 LARGE += [mumps, scaling, full_rank, low_rank, cube, two_ranks]
 
 

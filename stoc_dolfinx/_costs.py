@@ -7,7 +7,7 @@ the constants. Only their ratios matter, and no answer depends on them.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import log2, log10, sqrt
 from typing import Literal
 
@@ -25,6 +25,7 @@ MUMPS_SOLVE_DOF = 1.8e-7
 INCOMPLETE_ENTRY = 3.9e-9  # an iteration with an incomplete factorization, per matrix entry
 MULTIGRID_ENTRY = 9.3e-9  # an iteration with multigrid
 MULTIGRID_SETUP_ENTRY = 3.2e-7
+COPIED_ENTRY = 2e-9  # an entry that moves between ranks
 
 # Plain numbers.
 BLOCK_GAIN = 3.6  # how much faster MUMPS solves a vector within a block
@@ -40,6 +41,8 @@ VECTORS_PER_ROUND = 15
 TYPICAL_SWEEPS = 20  # in a Krylov solve with a good preconditioner
 COARSE_MODEL_LOSS = 3  # how much longer that takes with a coarse model, and no design by modes
 LEAST_RANK = 50  # that even smooth data need
+DECAY_POLES = 3
+DECAY_PER_DIGIT = 9  # the steps of a sweep that one digit of a slab's decay is worth
 TYPICAL_NEWTON_STEPS = 8
 ACTIVE_SET_CONDITION = 2e5  # from there on, the active set method takes many short steps
 SWEEPS_PER_INTERIOR_STEP = 400  # two Krylov solves under stiff barrier weights
@@ -82,6 +85,17 @@ class Sizes:
     dim: int
     ranks: int
     memory: float
+
+    def of_group(self, groups: int) -> Sizes:
+        """The same matrix on a share of the machine."""
+        return replace(self, ranks=self.ranks // groups, memory=self.memory / groups)
+
+    def exchange(self, steps: int, groups: int, tolerance: float) -> float:
+        """What a sweep in groups spends on moving its slabs, and on expanding their decays."""
+        expanding = DENSE_FLOP * decay_solves(tolerance) * (groups - 1)
+        per_entry = 2 * COPIED_ENTRY * (self.ranks > 1) + expanding
+        rounds = decay_solves(tolerance) * PYTHON_STEP * PYTHON_STEPS_PER_STAGE * (groups > 1)
+        return steps * self.dofs / self.ranks * per_entry + 3 * MESSAGE * groups + rounds
 
     def factorization(self) -> tuple[float, float]:
         """The entries and flops of a Cholesky factor under nested dissection (George, 1973)."""
@@ -138,6 +152,16 @@ class Sizes:
         """Building a basis: a solve per vector, and a dozen products of the basis with each."""
         solving = sum(solver.seconds(1, rank / len(solvers)) for solver in solvers)
         return solving + 12 * DENSE_FLOP * rank**2 * self.dofs / self.ranks
+
+
+def decay_solves(tolerance: float) -> float:
+    """The solves that the free decay of a slab's last state is worth."""
+    return DECAY_PER_DIGIT * min(-log10(tolerance), 12)
+
+
+def longest_chain(steps: int, groups: int, tolerance: float) -> float:
+    """The solves in a row of a sweep, when all groups but the last also compute a decay."""
+    return (steps + (groups - 1) * decay_solves(tolerance)) / groups
 
 
 def riccati(steps: int, rank: int, inputs: int, rows: float = 0, length: int = 0) -> float:

@@ -43,6 +43,8 @@ def test_solves_leave_nothing_behind(folder):
         for method in ("gmres", "minres", "schur", "lowrank", "direct"):
             stoc.solve(base(3, 2), method=method)
         stoc.solve(base(3, 2, control=bounded))
+        stoc.solve(base(3, 2), method="gmres", petsc_options={"time_groups": COMM.size})
+        stoc.verify(stoc.solve(base(3, 2, reaction=lambda t: t), accuracy=0.3))
         with pytest.raises(stoc.ProblemError, match="does not fit"):
             stoc.solve(base(3, 2, control=bounded), method="minres")
         # A DOLFINx mesh is in a reference cycle, and holds communicators until it is collected.

@@ -51,6 +51,7 @@ class Medium:
         equation, start = problem.equation, problem.times[:1]
         self.space = space = Space(equation, degree or equation.degree)
         self.comm, initial = space.comm, Datum("initial", equation.initial)
+        self._made: dict[Any, tuple[Any, Any]] = {}
         whole_mass = space.mass(space.cells)
         if anywhere(self.comm, ~(whole_mass.diagonal > 0)):
             raise ProblemError("mesh has cells of zero size")
@@ -94,9 +95,9 @@ class Medium:
 
     def once(self, make: Callable[..., T], *arguments: Any) -> T:
         """`make(self, *arguments)`, which is kept for the very same arguments."""
-        if (key := (make, *map(id, arguments))) not in self.space.kept:
-            self.space.kept[key] = arguments, make(self, *arguments)
-        return self.space.kept[key][1]
+        if (key := (make, *map(id, arguments))) not in self._made:
+            self._made[key] = arguments, make(self, *arguments)
+        return self._made[key][1]
 
     def restrict(self, vectors: np.ndarray) -> np.ndarray:
         """A block of vectors at the free dofs."""

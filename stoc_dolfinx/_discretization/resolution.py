@@ -86,9 +86,9 @@ def breaks_of(space: Space, datum: Datum, region: Region, times: np.ndarray) -> 
     They are kept with the space, whose later grids only refine its first one.
     """
     given = datum.of_time or datum.value
-    if (key := (breaks_of, id(given), region)) not in space.kept:
-        space.kept[key] = given, _breaks_of(space, datum, region, times)
-    return space.kept[key][1]
+    if (key := (id(given), region)) not in space.breaks:
+        space.breaks[key] = given, _breaks_of(space, datum, region, times)
+    return space.breaks[key][1]
 
 
 def _breaks_of(space: Space, datum: Datum, region: Region, times: np.ndarray) -> np.ndarray:
@@ -157,7 +157,9 @@ def find_breaks(
     for offset in range(5):
         np.maximum.at(worst, np.searchsorted(times, samples[offset:][: count - 4]) - 1, density)
     pieces = np.ceil(worst * np.diff(times)).astype(int)
-    cuts = [np.linspace(*times[k : k + 2], pieces[k] + 1)[1:-1] for k in np.flatnonzero(pieces > 1)]
+    cuts = [
+        np.linspace(times[k], times[k + 1], pieces[k] + 1)[1:-1] for k in np.flatnonzero(pieces > 1)
+    ]
     return np.concatenate([breaks, *cuts])
 
 

@@ -42,7 +42,7 @@ class Space:
     """Scalar elements on the equation's mesh. Arrays hold the dofs that this rank owns.
 
     Attributes:
-        kept: Results that others keep for as long as the space, each with what it was made of.
+        breaks: The times at which data on it are rough, each with its datum.
     """
 
     def __init__(self, equation: HeatEquation, degree: int) -> None:
@@ -54,7 +54,7 @@ class Space:
         self.size_with_ghosts = self.size + self.V.dofmap.index_map.num_ghosts
         self.cells = Region.all(equation)
         self.boundary = Region.all(equation, on_boundary=True)
-        self.kept: dict[Any, tuple[Any, Any]] = {}
+        self.breaks: dict[Any, tuple[Any, Any]] = {}
         self._masses: dict[tuple[Region, int], tuple[SpatialMatrix, Any]] = {}
 
     @cached_property

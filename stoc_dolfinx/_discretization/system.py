@@ -21,6 +21,7 @@ from stoc_dolfinx._linalg.kronecker import Blocks, KroneckerSum
 from stoc_dolfinx._linalg.pencil import Pencil
 from stoc_dolfinx._linalg.separated import Separated
 from stoc_dolfinx._linalg.shifted import TIGHTEST
+from stoc_dolfinx._linalg.slabs import SlabSweeps, sweeps_for
 from stoc_dolfinx._linalg.spatial import SpatialMatrix, SpatialOperator
 from stoc_dolfinx._linalg.stepwise import VaryingSweeps
 from stoc_dolfinx._linalg.sweeps import Sweeps
@@ -145,9 +146,9 @@ class System:
         return self.medium.pencil
 
     @cached_property
-    def sweeps(self) -> Sweeps | VaryingSweeps:
+    def sweeps(self) -> Sweeps | SlabSweeps | VaryingSweeps:
         """B⁻¹ and B⁻ᵀ, for use in an iteration."""
-        return Sweeps(self.pencil, self.grid.C, self.grid.N, self.grid.shifts)
+        return sweeps_for(self.pencil, self.grid.C, self.grid.N, self.grid.shifts)
 
     def multiple_of_M(self, matrix: SpatialOperator | None) -> float | None:
         """The number c with matrix = c·M, if it is known to be such a multiple."""

@@ -51,7 +51,7 @@ class Forms:
     """
 
     def __init__(self, medium: Medium) -> None:
-        self.medium, space, c = medium, medium.space, medium.coefficients
+        self.space, self.coefficients = space, c = medium.space, medium.coefficients
         self.pattern, y, v = Pattern(medium.whole[::-1]), c.deviation, space.test
         # Gradients see only the deviation, so that the level leaves no round-off.
         flow = c.stiffness_forms(c.state, v) + [-f * v * part.measure for part, f in c.feedback]
@@ -71,13 +71,13 @@ class Forms:
             for pair in ((content, flow), (capacities, slopes))
         )
         self._linear = [None if self._enthalpy else medium.whole[0], medium.stabilization]
-        self._linear_entries = [x and self.pattern.entries(x) for x in self._linear]
+        self._linear_entries: list[Any] = [x and self.pattern.entries(x) for x in self._linear]
         self.fixed = [self._linear_entries[CONTENT], None]
         self._state = np.empty((1, space.size))
 
     def place(self, station: Station, rows: np.ndarray) -> None:
         """Go to a station, given the end of the step before and the step's own rows."""
-        coefficients, self._state = self.medium.coefficients, (station.trial @ rows)[None]
+        coefficients, self._state = self.coefficients, (station.trial @ rows)[None]
         if self.fixed[station.form] is None:
             coefficients.set_state(station.time, self._state[0])
             if station.form == CONTENT and self._enthalpy:
@@ -85,7 +85,7 @@ class Forms:
 
     def vector(self, form: int) -> np.ndarray:
         """A form's values there."""
-        space, linear = self.medium.space, self._linear[form]
+        space, linear = self.space, self._linear[form]
         values = 0.0 if linear is None else linear.apply(self._state)[0]
         if self._vectors[form]:
             local = np.zeros((1, space.size_with_ghosts))

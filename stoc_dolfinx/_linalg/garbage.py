@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 from petsc4py import PETSc
 
+from stoc_dolfinx._linalg.groups import splits_of
 from stoc_dolfinx._parallel import anywhere
 
 _held: list[list["PythonContext"]] = []
@@ -29,7 +30,8 @@ def destroy_dropped(comm: MPI.Comm) -> None:
     while again:
         _held.append([])
         try:
-            PETSc.garbage_cleanup(comm)
+            for own in (comm, *(split.space for split in splits_of(comm).values())):
+                PETSc.garbage_cleanup(own)
         finally:
             again = bool(_held.pop())
         again = anywhere(comm, again)

@@ -12,6 +12,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from stoc_dolfinx import _costs as costs
+from stoc_dolfinx._linalg.groups import Split, split
 from stoc_dolfinx._linalg.memory import available_bytes
 from stoc_dolfinx._linalg.options import option
 from stoc_dolfinx._linalg.shifted import FACTORIZATIONS, TIGHTEST, ShiftedSolvers, Strategy
@@ -63,7 +64,18 @@ class Pencil:
             M.shape[0], entries, dim, self.comm.size, available_bytes(self.comm)
         )
         self._counts = np.array(self.comm.allgather(M.local_shape[0]))
+        self._of_groups: dict[int, tuple[Split, Pencil]] = {}
         self._solvers: dict[tuple[str, int | None], Any] = {}
+
+    def for_groups(self, groups: int) -> tuple[Split, Pencil]:
+        """A split of the ranks, and the pencil of this rank's group."""
+        if groups not in self._of_groups:
+            parts = split(self.comm, groups)
+            A, M = parts.matrix(self.A), parts.matrix(self.M)
+            pencil = Pencil(A, M, self.sizes.dim, definite=self.definite, prefix=self.prefix)
+            pencil.sizes = self.sizes.of_group(groups)
+            self._of_groups[groups] = parts, pencil
+        return self._of_groups[groups]
 
     def choose(
         self,
@@ -72,9 +84,13 @@ class Pencil:
         tolerance: float = TIGHTEST,
         *,
         blocks: bool = True,
+        groups: int = 1,
     ) -> costs.SpatialSolver:
-        """The fastest solver for this many solves, spread over the shifts, in blocks or not."""
-        sizes, count, least = self.sizes, len(shifts), max(min(shifts), 0.0)
+        """The fastest solver for this many solves, spread over the shifts, in blocks or not.
+
+        With several `groups`, it is the one that each of them would choose.
+        """
+        sizes, count, least = self.sizes.of_group(groups), len(shifts), max(min(shifts), 0.0)
         exact = [
             solver
             for solver in sizes.factoring_solvers(blocks)

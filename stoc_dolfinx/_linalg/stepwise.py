@@ -12,11 +12,11 @@ from petsc4py import PETSc
 
 from stoc_dolfinx import _costs as costs
 from stoc_dolfinx._errors import ConvergenceError
+from stoc_dolfinx._linalg.dynamics import blocks_of
 from stoc_dolfinx._linalg.options import configure
 from stoc_dolfinx._linalg.pencil import Pencil, parallel_package
 from stoc_dolfinx._linalg.shifted import TIGHTEST, preconditioner_options, reason_name
 from stoc_dolfinx._linalg.spatial import SpatialMatrix
-from stoc_dolfinx._linalg.sweeps import blocks_of
 from stoc_dolfinx._parallel import stop_if_interrupted
 
 # An earlier step's preconditioner serves until it takes this many times its first iterations.

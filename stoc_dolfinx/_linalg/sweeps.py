@@ -5,20 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from stoc_dolfinx import _costs as costs
+from stoc_dolfinx._linalg.dynamics import blocks_of
 from stoc_dolfinx._linalg.pencil import Pencil
 from stoc_dolfinx._linalg.shifted import TIGHTEST
-
-
-def blocks_of(matrix: Any, size: int, offset: int) -> np.ndarray:
-    """The square blocks (k + offset, k) of a sparse matrix, with zeros where there is none."""
-    entries = sp.coo_array(matrix)
-    (row_block, row), (block, column) = (np.divmod(index, size) for index in entries.coords)
-    blocks, kept = np.zeros((matrix.shape[0] // size, size, size)), row_block == block + offset
-    blocks[block[kept], row[kept], column[kept]] = entries.data[kept]
-    return blocks
 
 
 class Sweeps:
@@ -76,3 +67,13 @@ class Sweeps:
         """Apply the inverse of the transpose in place, and return the array."""
         self.pencil.march(self._backward, array[::-1], self.solver, True, tolerance)
         return array
+
+    def on_steps(
+        self, start: int, stop: int, rows: np.ndarray, tolerance: float, transpose: bool
+    ) -> None:
+        """The same for the diagonal block of some steps."""
+        steps = self._backward[::-1][start:stop][::-1] if transpose else self._forward[start:stop]
+        if len(steps):
+            self.pencil.march(
+                steps, rows[:: -1 if transpose else 1], self.solver, transpose, tolerance
+            )

@@ -22,7 +22,7 @@ SHAPES = {
     "hexahedron": (3, 8),
 }
 # The facets in the order of VTK's vertices, as Abaqus numbers them.
-FACES = {
+FACES: dict[str, list[tuple[int, ...]]] = {
     "line": [(0,), (1,)],
     "triangle": [(0, 1), (1, 2), (2, 0)],
     "quad": [(0, 1), (1, 2), (2, 3), (3, 0)],

@@ -34,7 +34,7 @@ def read_xdmf(path: Path, wanted: Collection[str]) -> Contents:
     contents.blocks = [block for block, _ in _elements(grids[first], path)]
     dim = max(block.dim for block in contents.blocks)
     known = {frozenset(row) for b in contents.blocks if len(grids) > 1 for row in b.nodes.tolist()}
-    arrays, others = [], []
+    arrays, others = [], list[str]()
     for grid, own in zip(grids, points, strict=True):
         if grid.find("Time") is not None and grid is not grids[first]:
             continue

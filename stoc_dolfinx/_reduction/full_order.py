@@ -288,7 +288,7 @@ class FullOrder:
             terms = [replace(t, matrix=-self.tested(t.matrix.apply(walls))) for t in operator]
             terms.append(Term(1.0, True, walls * space.embed(medium.held_mass[None], medium.free)))
         for j, shape in enumerate(getattr(stated, "shapes", ())):
-            region = space.boundary if stated.on_boundary else space.cells
+            region = space.boundary if getattr(stated, "on_boundary", False) else space.cells
             for formula, part, datum in expanded(Datum(f"shapes[{j}]", shape), region):
                 if not (same := [term for term in terms if term.formula == formula]):
                     terms += (same := [Term(formula, False, np.zeros((count, space.size)))])

@@ -15,9 +15,9 @@ from stoc_dolfinx._discretization.control_limits import ControlLimits, coupled_r
 from stoc_dolfinx._discretization.curves import curves
 from stoc_dolfinx._discretization.time_grid import TimeGrid
 from stoc_dolfinx._errors import ProblemError
+from stoc_dolfinx._linalg.dynamics import dynamics
 from stoc_dolfinx._reduction.blueprint import Blueprint, Drive, Term, value_of
 from stoc_dolfinx._schemes import SCHEMES
-from stoc_dolfinx._solvers.model.dynamics import dynamics
 from stoc_dolfinx._solvers.model.model import Input, Model
 
 
@@ -162,14 +162,8 @@ class Timing:
         parts: list[tuple[Any, ...]] = []
         for j, (drive, count) in enumerate(zip(self.drives, counts, strict=True)):
             times, shape = self.midpoints(j), (len(self.durations[j]), count)
-            lower, upper, total = (
-                self.limit(j, *pair, fill)
-                for *pair, fill in (
-                    ("lower", times, -np.inf),
-                    ("upper", times, np.inf),
-                    ("total", times, np.inf),
-                )
-            )
+            fills = {"lower": -np.inf, "upper": np.inf, "total": np.inf}
+            lower, upper, total = (self.limit(j, kind, times, fill) for kind, fill in fills.items())
             require_room("control", times, _namer(drive), lower, upper, (drive.rate, total[:, 0]))
             price = np.zeros(shape)
             if "price" in drive.limits:
@@ -179,10 +173,12 @@ class Timing:
             parts.append(
                 (*box, *coupled_rows(times, np.broadcast_to(drive.rate, count), total[:, 0]))
             )
-        lower, upper, price, rows, bounds, kinds = zip(*parts, strict=True)
+        *boxes, rows, bounds, kinds = zip(*parts, strict=True)
+        lower, upper, price = map(np.concatenate, boxes)
         matrix = rows[0] if len(rows) == 1 else sp.csr_array(sp.block_diag(rows))
-        joined = (np.concatenate(part) for part in (lower, upper, price, bounds, kinds))
-        return ControlLimits(next(joined), next(joined), next(joined), matrix, *joined)
+        return ControlLimits(
+            lower, upper, price, matrix, np.concatenate(bounds), np.concatenate(kinds)
+        )
 
 
 def _namer(drive: Drive) -> Any:
@@ -223,7 +219,10 @@ class Discrete:
             goal.targets.at(timing.rules[goal.final].points, instance.parameters)
             for goal in blueprint.goals
         ]
-        self.g, masses = np.zeros(self.h.shape), dict.fromkeys(timing.rules, 0.0)
+        self.g, masses = (
+            np.zeros(self.h.shape),
+            {final: np.zeros((instance.size,) * 2) for final in timing.rules},
+        )
         for goal, (weight, mass, cross), targets in zip(
             blueprint.goals, instance.goals, self._targets, strict=True
         ):
@@ -232,7 +231,7 @@ class Discrete:
                 timing.pulls[goal.final]
                 @ (targets @ cross[:, known:] - lift @ mass[:known, known:])
             )
-            masses[goal.final] = masses[goal.final] + weight * mass[known:, known:]
+            masses[goal.final] += weight * mass[known:, known:]
         identity = np.ones(instance.size) if instance.A.ndim == 1 else np.eye(instance.size)
         B, D = (
             [(grid.C, identity), (grid.N, instance.A)],

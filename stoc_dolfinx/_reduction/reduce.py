@@ -219,12 +219,12 @@ class _Search:
         """The model with its basis in the order of use, and the least size that meets `rtol`."""
         snapshots, random = [], np.random.default_rng(0)
         for plan, guard in plans:
-            discrete, model = plan.discrete, plan.discrete.model
+            discrete, small = plan.discrete, plan.discrete.model
             fields = [(1.0, plan.y), (1.0, plan.y[-1:]), (_CHANGES, np.diff(plan.y, axis=0))]
             fields.append((_ADJOINT, plan.adjoint(discrete, plan.y, guard)[0]))
             if self.system.controls.are_curves:
                 noise = discrete.split(random.standard_normal(plan.optimum.u.shape))
-                fields.append((_ARBITRARY, model.dynamics.forward(model.loads(noise))))
+                fields.append((_ARBITRARY, small.dynamics.forward(small.loads(noise))))
             snapshots += [
                 w * f @ discrete.instance.rotation / (np.linalg.norm(f) or 1.0) for w, f in fields
             ]

@@ -138,7 +138,7 @@ def _write_curves(controls: list[Series], path: Path) -> None:
     values = np.hstack([curves.values.expand() for curves in controls])
     times = controls[0].times
     starts, ends = (times, times) if len(values) == len(times) else (times[:-1], times[1:])
-    given = [name for c in controls for name in c.labels or [None] * c.values.shape[1]]
+    given = [name for c in controls for name in c.labels or [""] * c.values.shape[1]]
     with path.open("w", newline="", encoding="utf-8") as file:
         table = csv.writer(file, lineterminator="\n")
         table.writerow(["t_start", "t_end", *(name or f"u_{j}" for j, name in enumerate(given))])

@@ -1,6 +1,6 @@
 """The HDF5 format of saved solutions and models, described in docs/files.md.
 
-Rank 0 does all reading and writing, a few vectors at a time, so a serial HDF5 is enough.
+Rank 0 does all reading and writing, a small piece at a time, so a serial HDF5 is enough.
 """
 
 from __future__ import annotations
@@ -8,9 +8,11 @@ from __future__ import annotations
 import hashlib
 import io
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
+from itertools import product
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -42,7 +44,7 @@ SOLUTION, MODEL = Format(b"stoc_dolfinx solution", 2), Format(b"stoc_dolfinx mod
 # HDF5 leaves a block at the start of the file to its users. Ours names the format and holds a
 # checksum of the rest, so that HDF5 never parses a damaged file.
 _HEADER_BYTES = 512
-_BATCH_ENTRIES = 2**22
+_BATCH_ENTRIES = 2**20
 
 
 def is_saved_solution(path: Path) -> bool:
@@ -65,6 +67,8 @@ def save(
     def as_writer(work: Any) -> Any:
         return on_root(comm, writing(path)(work))
 
+    file: Any = None
+
     def put(*piece: Any) -> None:
         _put(file, *piece)
         raw.raise_failure()
@@ -82,7 +86,7 @@ def save(
         raw.raise_failure()
 
     with staged(comm, path) as folder:
-        raw, file = as_writer(lambda: _PatientFile(folder / path.name, "w+")), None
+        raw = as_writer(lambda: _PatientFile(folder / path.name, "w+"))
         try:
             file = as_writer(lambda: h5py.File(raw, "w", userblock_size=_HEADER_BYTES))
             for piece in _datasets(series):
@@ -127,63 +131,82 @@ def _mesh_of(series: Mapping[str, Series]) -> Any:
 
 
 def _put(
-    file: h5py.File, name: str, shape: tuple[int, ...] | None, start: int, values: Any
+    file: h5py.File, name: str, shape: tuple[int, ...] | None, place: Any, values: Any
 ) -> None:
     if shape is None:
         file[name] = values
     else:
-        file.require_dataset(name, shape, np.float64)[start : start + len(values)] = values
+        file.require_dataset(name, shape, values.dtype)[place] = values
 
 
-def _datasets(series: Mapping[str, Series]) -> Iterator[tuple[str, Any, int, Any]]:
-    """Name, shape, first row and values of each piece, on rank 0. Whole ones lack a shape."""
+def _streamed(
+    comm: MPI.Comm, name: str, local: np.ndarray, axis: int, shape: tuple[int, int], row: int = 0
+) -> Iterator[Any]:
+    """The pieces of a table that the ranks share along an axis, from a row on, rank by rank."""
+    sizes = comm.allgather(local.shape[axis])
+    length = max(_BATCH_ENTRIES // max(local.shape[1 - axis], 1), 1)
+    for rank, (size, offset) in enumerate(zip(sizes, np.cumsum([0, *sizes]), strict=False)):
+        for start in range(0, size, length):
+            stop = min(start + length, size)
+            values = (
+                (local[:, start:stop] if axis else local[start:stop]) if comm.rank == rank else None
+            )
+            if rank and comm.rank == rank:
+                comm.send(values, 0)
+            elif rank and comm.rank == 0:
+                values = comm.recv(source=rank)
+            span = slice(offset + start, offset + stop)
+            yield name, shape, (slice(row, row + len(local)), span) if axis else span, values
+
+
+def _datasets(series: Mapping[str, Series]) -> Iterator[tuple[str, Any, Any, Any]]:
+    """Name, shape, place and values of each piece, on rank 0. Whole ones lack a shape."""
     mesh = _mesh_of(series)
-    comm, element = mesh.comm, coordinate_element(mesh)
-    cells = mesh.topology.index_map(mesh.topology.dim).size_local
+    comm, element, nodes = mesh.comm, coordinate_element(mesh), mesh.geometry.index_map()
+    cells = mesh.topology.index_map(mesh.topology.dim)
 
-    def gathered(local: np.ndarray, axis: int = 0) -> Any:
-        parts = comm.gather(local)
-        return None if parts is None else np.concatenate(parts, axis)
+    def by_cell(name: str, index_map: Any, local: np.ndarray) -> Iterator[Any]:
+        numbers = index_map.local_to_global(local[: cells.size_local].ravel()).reshape(
+            -1, local.shape[1]
+        )
+        return _streamed(comm, name, numbers, 0, (cells.size_global, local.shape[1]))
 
-    def global_numbers(index_map: Any, local: np.ndarray) -> Any:
-        return gathered(index_map.local_to_global(local.ravel()).reshape(local.shape))
-
-    nodes = mesh.geometry.index_map()
+    points = mesh.geometry.x[: nodes.size_local, : mesh.geometry.dim]
+    yield from _streamed(comm, "mesh/points", points, 0, (nodes.size_global, points.shape[1]))
+    yield from by_cell("mesh/cells", nodes, cell_nodes(mesh))
+    spaces = {
+        field.V.ufl_element().degree: field.V for field in series.values() if field.V is not None
+    }
+    for degree, V in spaces.items():
+        yield from by_cell(f"dofs/{degree}", V.dofmap.index_map, V.dofmap.list)
     whole = {
-        "mesh/points": gathered(mesh.geometry.x[: nodes.size_local, : mesh.geometry.dim]),
-        "mesh/cells": global_numbers(nodes, cell_nodes(mesh)[:cells]),
         "mesh/cell_type": mesh.topology.cell_type.name,
         "mesh/degree": element.degree,
         "mesh/variant": basix.LagrangeVariant(element.variant).name,
     }
     for name, field in series.items():
-        group = f"fields/{name}"
-        whole[f"{group}/times"] = field.times
-        whole[f"{group}/rows"] = field.values.shape[0]
-        width = field.values.shape[1]
+        group, (count, width), values = f"fields/{name}", field.values.shape, field.values
         if field.V is not None:
-            degree, dofmap = field.V.ufl_element().degree, field.V.dofmap
-            width, whole[f"{group}/degree"] = dofmap.index_map.size_global, degree
-            if f"dofs/{degree}" not in whole:
-                whole[f"dofs/{degree}"] = global_numbers(dofmap.index_map, dofmap.list[:cells])
-        whole[f"{group}/columns"], whole[f"{group}/scheme"] = width, field.scheme
+            width, whole[f"{group}/degree"] = (
+                field.V.dofmap.index_map.size_global,
+                field.V.ufl_element().degree,
+            )
         if field.labels is not None:
             whole[f"{group}/labels"] = json.dumps(field.labels)
-        count, rows = field.values.shape[0], field.values.rows
-        if field.values.is_low_rank:
-            whole[f"{group}/temporal"], spatial = field.values.factors()
-            count, rows = len(spatial), Separated.full(spatial).rows if len(spatial) else rows
+        described = {"times": field.times, "rows": count, "columns": width, "scheme": field.scheme}
+        whole |= {f"{group}/{key}": value for key, value in described.items()}
+        if values.is_low_rank:
+            whole[f"{group}/temporal"], spatial = values.factors()
+            count, values = len(spatial), Separated.full(spatial) if len(spatial) else values
         size = max(_BATCH_ENTRIES // width, 1)
         for start in range(0, count, size):
-            block = rows(start, start + size)
-            yield (
-                f"{group}/spatial",
-                (count, width),
-                start,
-                block if field.V is None else gathered(block, 1),
-            )
-    for name, values in whole.items():
-        yield name, None, 0, values
+            block, shape = values.rows(start, start + size), (count, width)
+            if field.V is None:
+                yield f"{group}/spatial", shape, slice(start, start + size), block
+            else:
+                yield from _streamed(comm, f"{group}/spatial", block, 1, shape, start)
+    for name, value in whole.items():
+        yield name, None, None, value
 
 
 def _checksum(raw: Any) -> bytes:
@@ -217,83 +240,109 @@ def _open_verified(path: Path) -> tuple[h5py.File, bytes]:
 
 def load(path: Any, comm: MPI.Comm) -> tuple[Format, list[Series], Any, list[np.ndarray]]:
     """A file's format, fields, statistics and arrays, on a newly partitioned mesh."""
-    path = as_path(path)
+    reader = _Reader(as_path(path), comm)
+    try:
+        mesh, spaces, series = _create_mesh(reader), {}, []
+        for name in reader.members("fields"):
+            group, V = f"fields/{name}", None
+            columns = np.arange(reader.whole(f"{group}/columns"))
+            if (degree := reader.whole(f"{group}/degree")) is not None:
+                if degree not in spaces:
+                    spaces[degree] = _stored_dofs(reader, mesh, int(degree))
+                V, columns = spaces[degree]
+            temporal = reader.whole(f"{group}/temporal")
+            if temporal is None:
+                temporal = sp.eye_array(int(reader.whole(f"{group}/rows")), format="csr")
+            spatial = np.empty((0, len(columns)))
+            if temporal.shape[1]:
+                spatial = reader.picked(f"{group}/spatial", columns, axis=1)
+            times, labels, scheme = (
+                reader.whole(f"{group}/{key}") for key in ("times", "labels", "scheme")
+            )
+            values = Separated.product(temporal, spatial)
+            series.append(
+                Series(name, V, times, values, labels and json.loads(labels), scheme or "cg1")
+            )
+        arrays = [reader.whole(f"arrays/{index}") for index in range(len(reader.members("arrays")))]
+        return reader.kind, series, json.loads(reader.whole("statistics")), arrays
+    finally:
+        reader.close()
 
-    def as_reader(work: Any) -> Any:
-        return on_root(comm, _reading(path)(work))
 
-    file, magic = as_reader(lambda: _open_verified(path)) or (None, None)
-    kind = MODEL if comm.bcast(magic) == MODEL.magic else SOLUTION
+class _Reader:
+    """A verified file, which rank 0 reads for all ranks."""
 
-    def read(name: str, index: Any = ()) -> Any:
-        return as_reader(lambda: file[name][index])
+    def __init__(self, path: Path, comm: MPI.Comm) -> None:
+        self.path, self.comm = path, comm
+        opened: Any = on_root(comm, _reading(path)(lambda: _open_verified(path))) or (None, None)
+        self._file, self.kind = (
+            opened[0],
+            MODEL if comm.bcast(opened[1]) == MODEL.magic else SOLUTION,
+        )
 
-    def shared(name: str) -> Any:
-        value = comm.bcast(as_reader(lambda: file[name][()] if name in file else None))
+    def close(self) -> None:
+        if self._file is not None:
+            self._file.close()
+
+    def _shared(self, name: str, read: Callable[[Any], Any]) -> Any:
+        def work() -> Any:
+            return read(self._file[name]) if name in self._file else None
+
+        return self.comm.bcast(on_root(self.comm, _reading(self.path)(work)))
+
+    def members(self, name: str) -> list[str]:
+        return self._shared(name, list) or []
+
+    def shape(self, name: str) -> tuple[int, int]:
+        return self._shared(name, lambda table: table.shape)
+
+    def whole(self, name: str) -> Any:
+        value = self._shared(name, lambda table: table[()])
         return value.decode() if isinstance(value, bytes) else value
 
-    try:
-        mesh, spaces, series = _create_mesh(comm, read, shared), {}, []
-        for name in comm.bcast(as_reader(lambda: list(file["fields"]))):
-            group = f"fields/{name}"
-            V, columns, width = None, None, int(shared(f"{group}/columns"))
-            if (degree := shared(f"{group}/degree")) is not None:
-                if degree not in spaces:
-                    spaces[degree] = _stored_dofs(mesh, int(degree), read(f"dofs/{degree}"))
-                V, columns = spaces[degree]
-            temporal, rows = shared(f"{group}/temporal"), int(shared(f"{group}/rows"))
-            count = rows if temporal is None else temporal.shape[1]
-            spatial = np.empty((count, width if V is None else V.dofmap.index_map.size_local))
-            size = max(_BATCH_ENTRIES // width, 1)
-            for start in range(0, count, size):
-                block = read(f"{group}/spatial", np.s_[start : start + size])
-                spatial[start : start + size] = (
-                    comm.bcast(block)
-                    if V is None
-                    else comm.scatter(columns and [block[:, part] for part in columns])
-                )
-            temporal = sp.eye_array(rows, format="csr") if temporal is None else temporal
-            values, labels = Separated.product(temporal, spatial), shared(f"{group}/labels")
-            times, scheme = shared(f"{group}/times"), shared(f"{group}/scheme") or "cg1"
-            series.append(Series(name, V, times, values, labels and json.loads(labels), scheme))
-        count = comm.bcast(as_reader(lambda: len(file.get("arrays", ()))))
-        arrays = [shared(f"arrays/{index}") for index in range(count)]
-        return kind, series, json.loads(shared("statistics")), arrays
-    finally:
-        if file is not None:
-            file.close()
+    def picked(self, name: str, wanted: np.ndarray, axis: int) -> np.ndarray:
+        """Some rows or columns of a table, which passes by all ranks in tiles."""
+        shape, dtype = self._shared(name, lambda table: (table.shape, table.dtype))
+        result = np.empty((shape[0], len(wanted)) if axis else (len(wanted), shape[1]), dtype)
+        width = min(shape[1], _BATCH_ENTRIES)
+        height = _BATCH_ENTRIES // width
+        for i, j in product(range(0, shape[0], height), range(0, shape[1], width)):
+            tile = self._shared(name, itemgetter(np.s_[i : i + height, j : j + width]))
+            own = wanted - (j if axis else i)
+            inside = np.flatnonzero((own >= 0) & (own < tile.shape[axis]))
+            result[np.s_[i : i + height, inside] if axis else inside] = tile.take(own[inside], axis)
+        return result
 
 
-def _create_mesh(comm: MPI.Comm, read: Any, shared: Any) -> Any:
-    points, cells = read("mesh/points"), read("mesh/cells")
-    gdim, nodes = comm.bcast(None if points is None else (points.shape[1], cells.shape[1]))
-    if points is None:
-        points, cells = np.empty((0, gdim)), np.empty((0, nodes), dtype=np.int64)
-    element = basix.ufl.element(
-        "Lagrange",
-        shared("mesh/cell_type"),
-        int(shared("mesh/degree")),
-        basix.LagrangeVariant[shared("mesh/variant")],
-        shape=(gdim,),
+def _create_mesh(reader: _Reader) -> Any:
+    comm = reader.comm
+
+    def share(name: str) -> np.ndarray:
+        ends = reader.shape(name)[0] * (comm.rank + np.arange(2)) // comm.size
+        return reader.picked(name, np.arange(*ends), axis=0)
+
+    points, cells = share("mesh/points"), share("mesh/cells")
+    cell, degree, variant = (
+        reader.whole(f"mesh/{key}") for key in ("cell_type", "degree", "variant")
     )
-    return create_mesh(comm, cells, points, ufl.Mesh(element), comm.bcast(_links(element, cells)))
-
-
-def _links(element: Any, cells: np.ndarray) -> int:
-    """The most cells that meet at a facet, which exceeds 2 only in branched rods and shells."""
+    element = basix.ufl.element(
+        "Lagrange", cell, int(degree), basix.LagrangeVariant[variant], shape=points.shape[1:]
+    )
     *_, facets, _ = topology = basix.topology(element.cell_type)
-    if not len(cells) or len(topology) - 1 == element.reference_value_shape[0]:
-        return 2
-    listed = np.sort(np.vstack([cells[:, corners] for corners in facets]), axis=1)
-    return int(np.unique(listed, axis=0, return_counts=True)[1].max())
+    links = 2
+    if len(topology) - 1 < points.shape[1]:
+        # Only rods and shells can branch.
+        listed = np.sort(
+            np.vstack([reader.whole("mesh/cells")[:, corners] for corners in facets]), axis=1
+        )
+        links = int(np.unique(listed, axis=0, return_counts=True)[1].max())
+    return create_mesh(comm, cells, points, ufl.Mesh(element), links)
 
 
-def _stored_dofs(mesh: Any, degree: int, cell_dofs: Any) -> tuple[Any, Any]:
-    """The space, and on rank 0 the stored numbers of each rank's dofs."""
-    V = function_space(mesh, degree)
-    wanted = mesh.comm.gather(np.asarray(mesh.topology.original_cell_index))
-    stored = mesh.comm.scatter(wanted and [cell_dofs[cells] for cells in wanted])
+def _stored_dofs(reader: _Reader, mesh: Any, degree: int) -> tuple[Any, np.ndarray]:
+    """The space, and the stored numbers of this rank's dofs."""
+    V, cells = function_space(mesh, degree), np.asarray(mesh.topology.original_cell_index)
     index_map = V.dofmap.index_map
     numbers = np.empty(index_map.size_local + index_map.num_ghosts, dtype=np.int64)
-    numbers[V.dofmap.list] = stored
-    return V, mesh.comm.gather(numbers[: index_map.size_local])
+    numbers[V.dofmap.list] = reader.picked(f"dofs/{degree}", cells, axis=0)
+    return V, numbers[: index_map.size_local]

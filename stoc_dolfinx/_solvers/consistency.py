@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from stoc_dolfinx._discretization.system import System
@@ -38,7 +40,7 @@ def inconsistency(system: System, run: Run, result: Result) -> str | None:
         ),
     }
 
-    def norm(loads: np.ndarray) -> float:
+    def norm(loads: Any) -> float:
         return np.sqrt(dot(system.comm, loads, loads / system.mass_diagonal))
 
     for name, (loads, products) in equations.items():

@@ -50,10 +50,10 @@ def solve_to_accuracy(
             system = discretized(problem := replace(problem, times=times), system.medium)
     subspace, chances = None, _SECOND_CHANCES
     for level in range(_MAX_LEVELS):
-        start = guess and Guess(system, guess, subspace=subspace)
+        start = Guess(system, guess, subspace=subspace) if guess else None
         linear, result = optimum(system, run, method, start)
         guess, failure = solution_of(linear, run, result)
-        subspace, medium = result.subspace, system.medium
+        subspace = result.subspace
         if failure and not (
             result.bounds and chances and "time" in refine and run.remaining(1) > 0
         ):
@@ -78,10 +78,11 @@ def solve_to_accuracy(
                 )
             assert isinstance(finer, ControlProblem)
             if finer.equation is not problem.equation:
-                subspace = medium = None
+                subspace = None
             problem = finer
         with run.phase("assembly"):
-            system = discretized(problem, medium)
+            is_same_mesh = problem.equation is system.problem.equation
+            system = discretized(problem, system.medium if is_same_mesh else None)
     raise AssertionError("the last level is an obstacle")
 
 

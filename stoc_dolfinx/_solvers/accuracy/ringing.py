@@ -14,8 +14,8 @@ import scipy.sparse as sp
 from stoc_dolfinx._discretization.system import System
 from stoc_dolfinx._discretization.time_grid import TimeGrid
 from stoc_dolfinx._linalg.basis import gram
+from stoc_dolfinx._linalg.dynamics import dynamics
 from stoc_dolfinx._schemes import SCHEMES
-from stoc_dolfinx._solvers.model.dynamics import dynamics
 from stoc_dolfinx._solvers.model.projection import Projection, subspace_for
 from stoc_dolfinx._solvers.run import Result
 

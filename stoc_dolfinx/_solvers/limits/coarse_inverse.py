@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from stoc_dolfinx._discretization.system import System
+from stoc_dolfinx._linalg.dynamics import DiagonalDynamics
 from stoc_dolfinx._parallel import total
 from stoc_dolfinx._solvers.model.coarse import coarse_model
-from stoc_dolfinx._solvers.model.dynamics import DiagonalDynamics
 from stoc_dolfinx._solvers.model.exact import Gramian
 from stoc_dolfinx._solvers.model.model import GramInput, Input, Model
 from stoc_dolfinx._solvers.model.projection import Projection

@@ -9,8 +9,8 @@ from mpi4py import MPI
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
+from stoc_dolfinx._linalg.dynamics import DiagonalDynamics
 from stoc_dolfinx._solvers.limits.quadratic import Inverse
-from stoc_dolfinx._solvers.model.dynamics import DiagonalDynamics
 from stoc_dolfinx._solvers.model.model import Model, root
 
 # Curvature below this share of λ is left out of the Newton matrix, though not of the gradient.
@@ -35,7 +35,7 @@ class TerminalQuadratic:
         response = model.dynamics.backward(last)
         parts = [sum((t.T @ response)[:, None] * x for t, x in p.terms) for p in model.inputs]
         self._S = np.vstack([np.reshape(part, (-1, len(g[-1]))) for part in parts])
-        self._D = sum(temporal.diagonal()[-1] * mass for temporal, mass in model.D)
+        self._D = np.sum([temporal.diagonal()[-1] * mass for temporal, mass in model.D], axis=0)
         self._load = self._D @ np.einsum("ki,ki->i", response, h) - g[-1]
         seen = self._S @ root(self._D).T
         values, vectors = np.linalg.eigh(seen.T @ (seen / self.metric[:, None]))

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from stoc_dolfinx._solvers.model.dynamics import DiagonalDynamics
+from stoc_dolfinx._linalg.dynamics import DiagonalDynamics
 from stoc_dolfinx._solvers.model.model import GramInput, Input, Model
 from stoc_dolfinx._solvers.model.riccati import Stages
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from stoc_dolfinx._solvers.model.dynamics import Dynamics
+from stoc_dolfinx._linalg.dynamics import Dynamics
 
 _POWER_STEPS = 5
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from stoc_dolfinx._discretization.system import System
 from stoc_dolfinx._linalg.basis import Subspace, gram
+from stoc_dolfinx._linalg.dynamics import dynamics
 from stoc_dolfinx._linalg.separated import Separated
-from stoc_dolfinx._solvers.model.dynamics import dynamics
 from stoc_dolfinx._solvers.model.model import Input, Model, root
 
 

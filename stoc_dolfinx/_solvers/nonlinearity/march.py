@@ -10,8 +10,8 @@ from stoc_dolfinx._discretization.coefficients import format_point
 from stoc_dolfinx._discretization.system import System
 from stoc_dolfinx._discretization.varying import Forms, Station, jacobian, residual, stations
 from stoc_dolfinx._errors import Breakdown, ConvergenceError
+from stoc_dolfinx._linalg.slabs import sweeps_for
 from stoc_dolfinx._linalg.stepwise import StepSolver, step_solver
-from stoc_dolfinx._linalg.sweeps import Sweeps
 from stoc_dolfinx._parallel import dot, largest, stop_if_interrupted
 
 # Of the solves in each step, relative to the change from the level.
@@ -35,7 +35,7 @@ def state_for(
     """
     grid, count, medium = system.grid, system.grid.per_step, system.medium
     if not system.coefficients.varies:
-        sweeps = Sweeps(system.pencil, grid.C, grid.N, grid.shifts, 1, tolerance)
+        sweeps = sweeps_for(system.pencil, grid.C, grid.N, grid.shifts, 1, tolerance)
         return sweeps.forward(system.loads(u), tolerance)
     u = np.zeros(system.controls.size) if u is None else u
     loads, y = medium.tested(system.sources.expand()), np.zeros(system.shape)

@@ -63,7 +63,7 @@ def solve_unconstrained(system: System, run: Run, method: str, guess: Guess | No
         full_rank = "schur" if system.terminal_only else "gmres"
         must = method == "lowrank" or refusal(system.problem, full_rank)
         if rank := largest_rank(system) if must else _rank_that_pays(system):
-            model = GrowingModel(system, run, guess and guess.seed(), rank)
+            model = GrowingModel(system, run, guess.seed() if guess else None, rank)
             result = factored_result(model.refine(system.g, system.h, tolerances(run)))
             if must or not result.failure or run.remaining(1) <= 0:
                 return result

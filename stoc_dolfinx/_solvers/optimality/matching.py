@@ -12,9 +12,9 @@ import scipy.sparse as sp
 
 from stoc_dolfinx import _costs as costs
 from stoc_dolfinx._discretization.system import System
-from stoc_dolfinx._linalg.sweeps import Sweeps
+from stoc_dolfinx._linalg.dynamics import dynamics
+from stoc_dolfinx._linalg.slabs import sweeps_for
 from stoc_dolfinx._parallel import total
-from stoc_dolfinx._solvers.model.dynamics import dynamics
 
 
 class MatchedFactor:
@@ -57,7 +57,7 @@ class MatchedFactor:
             rates = _rounded(np.sqrt(np.maximum(tracked, 0) / grid.steps + grid.duration**-2))
             self.G = grid.C + grid.spread @ sp.diags_array(rates) @ grid.at_ends[:, 1:]
             shifts = grid.shifts + rates
-        self.sweeps = Sweeps(system.pencil, self.G, self.H, shifts)
+        self.sweeps = sweeps_for(system.pencil, self.G, self.H, shifts)
         difference = repeat.T @ (sp.diags_array(1 / self.theta) @ self.G - grid.C)
         self.feedback = sp.csr_array(
             repeat @ sp.diags_array(self.capacity / grid.steps) @ difference

@@ -10,9 +10,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg.lapack import dtbtrs
 
-from stoc_dolfinx._linalg.sweeps import blocks_of
+
+def blocks_of(matrix: Any, size: int, offset: int) -> np.ndarray:
+    """The square blocks (k + offset, k) of a sparse matrix, with zeros where there is none."""
+    entries = sp.coo_array(matrix)
+    (row_block, row), (block, column) = (np.divmod(index, size) for index in entries.coords)
+    blocks, kept = np.zeros((matrix.shape[0] // size, size, size)), row_block == block + offset
+    blocks[block[kept], row[kept], column[kept]] = entries.data[kept]
+    return blocks
 
 
 def dynamics(terms: Sequence[tuple[Any, np.ndarray]], per_step: int) -> Dynamics:
