@@ -26,8 +26,8 @@ def problem(mesh, steps, regularization):
 
 
 if __name__ == "__main__":
-    flags = common.parser(__doc__, size=56, steps=100, regularization=1e-3)
-    flags.add_argument("--mesh", metavar="FILE.msh", help="a Gmsh or XDMF mesh of your own")
+    flags = common.parser(__doc__, size=56, steps=100, regularization=1e-3, method="gmres")
+    flags.add_argument("--mesh", metavar="FILE.msh", help="a mesh file of your own")
     args = common.parse(flags)
     comm = MPI.COMM_WORLD
     mesh = (
@@ -35,3 +35,6 @@ if __name__ == "__main__":
     )
     solution = stoc.solve(problem(mesh, args.steps, args.regularization), method=args.method)
     common.report(solution, args.output / "heat2d")
+    factored = stoc.solve(solution.problem, method="lowrank")
+    took = f"in {factored.timings['total']:.2f} s with rank {factored.rank}"
+    common.say(solution, f"at low rank:          {factored.cost:.9e}, {took}")

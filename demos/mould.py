@@ -46,49 +46,62 @@ def material(steel, aluminium):
     return dict.fromkeys(["block", *HEATERS], steel) | dict.fromkeys(["plate", "face"], aluminium)
 
 
-args = common.parse(common.parser(__doc__, size=30, steps=60, regularization=1e-11))
-mesh, cell_tags, facet_tags = mould_mesh(args.size)
-dx = ufl.Measure("dx", domain=mesh, subdomain_data=cell_tags)
+def integral(equation, f, name):
+    dx = ufl.Measure("dx", domain=equation.mesh, subdomain_data=equation.cell_tags)
+    form = fem.form(f * dx(equation.cell_tags.names[name]))
+    return equation.mesh.comm.allreduce(fem.assemble_scalar(form))
 
 
-def integral(f, name):
-    return mesh.comm.allreduce(fem.assemble_scalar(fem.form(f * dx(cell_tags.names[name]))))
+def face_error(problem, state):
+    """The root mean square of the face's distance from the target, in K."""
+    square, volume = (integral(problem.equation, f, "face") for f in ((state - TARGET) ** 2, 1))
+    return np.sqrt(square / volume)
 
 
-equation = stoc.HeatEquation(
-    mesh,
-    diffusion=material(45.0, 167.0),
-    capacity=material(3.6e6, 2.4e6),
-    initial=ROOM,
-    # The clamp at one end draws more heat than the air, so the heaters cannot all do the same.
-    boundary=[stoc.Robin(120, 120 * ROOM, on="clamp"), stoc.Robin(10, 10 * ROOM, on="air")],
-    cell_tags=cell_tags,
-    facet_tags=facet_tags,
-)
-times = np.linspace(0, 900, args.steps + 1)
-heaters = stoc.Actuators(
-    # A shape of 1/volume makes each control a power in watts.
-    [{name: 1 / integral(1, name)} for name in HEATERS],
-    args.regularization,
-    # Power that is held for two steps cannot exploit the ringing of Crank–Nicolson.
-    times=np.union1d(times[::2], 900),
-    names=list(HEATERS),
-)
-ideal = stoc.ControlProblem(equation, heaters, stoc.Terminal(TARGET, on="face"), times)
-real = replace(heaters, lower=0, upper=MAX_POWER, rate=MAX_RATE, total=SUPPLY)
-limited = replace(ideal, control=real)
-safe = replace(limited, state_bounds=stoc.StateBounds(upper=HOTTEST))
-
-for name, problem in {"no limits": ideal, "real heaters": limited, "and 453 K": safe}.items():
-    solution = stoc.solve(problem, method=args.method)
-    error = np.sqrt(integral((solution.state(900) - TARGET) ** 2, "face") / integral(1, "face"))
-    powers = np.array([solution.control(t) for t in solution.times])
-    peak = mesh.comm.allreduce(
-        max(solution.state(t).x.array.max() for t in solution.times), MPI.MAX
+def mould(args, meshed=None, strength=1.0, clamp=120.0):
+    """The problem with real heaters, which deliver `strength` times their rated power."""
+    mesh, cell_tags, facet_tags = meshed or mould_mesh(args.size)
+    equation = stoc.HeatEquation(
+        mesh,
+        diffusion=material(45.0, 167.0),
+        capacity=material(3.6e6, 2.4e6),
+        initial=ROOM,
+        # The clamp at one end draws more heat than the air, so the heaters cannot all do the same.
+        boundary=[stoc.Robin(clamp, clamp * ROOM, on="clamp"), stoc.Robin(10, 10 * ROOM, on="air")],
+        cell_tags=cell_tags,
+        facet_tags=facet_tags,
     )
-    common.say(
-        solution,
-        f"{name:12} cost {solution.cost:.4e}, face off by {error:.2f} K (rms), "
-        f"{powers.min():.0f} to {powers.max():.0f} W, hottest {peak:.1f} K",
+    heaters = stoc.Actuators(
+        # A shape of 1/volume makes each control a power in watts.
+        [{name: strength / integral(equation, 1, name)} for name in HEATERS],
+        args.regularization,
+        names=list(HEATERS),
+        lower=0,
+        upper=MAX_POWER,
+        rate=MAX_RATE,
+        total=SUPPLY,
     )
-common.report(solution, args.output / "mould")
+    times = np.linspace(0, 900, args.steps + 1)
+    return stoc.ControlProblem(equation, heaters, stoc.Terminal(TARGET, on="face"), times)
+
+
+if __name__ == "__main__":
+    args = common.parse(
+        common.parser(__doc__, size=30, steps=20, regularization=1e-11, accuracy=1e-2)
+    )
+    real = mould(args)
+    ideal = replace(
+        real, control=replace(real.control, lower=None, upper=None, rate=None, total=None)
+    )
+    safe = replace(real, state_bounds=stoc.StateBounds(upper=HOTTEST))
+    for name, problem in {"no limits": ideal, "real heaters": real, "and 453 K": safe}.items():
+        solution = stoc.solve(problem, method=args.method, accuracy=args.accuracy)
+        powers = np.array([solution.control(t) for t in solution.times])
+        peak = max(solution.state(t).x.array.max() for t in solution.times)
+        common.say(
+            solution,
+            f"{name:12} cost {solution.cost:.4e}, face off by "
+            f"{face_error(problem, solution.state(900)):.2f} K (rms), {powers.min():.0f} to "
+            f"{powers.max():.0f} W, hottest {solution.mesh.comm.allreduce(peak, MPI.MAX):.1f} K",
+        )
+    common.report(solution, args.output / "mould")

@@ -27,8 +27,8 @@ def live_petsc_objects(folder):
 
 
 def next_communicator():
-    """MPI reuses the lowest free handle, so this number grows if communicators leak."""
-    comms = [COMM.Dup() for _ in range(30)]
+    """MPI reuses freed handles first, so this number grows if communicators leak."""
+    comms = [COMM.Dup() for _ in range(300)]
     handle = max(comm.py2f() for comm in comms)
     for comm in comms:
         comm.Free()

@@ -60,8 +60,9 @@ def test_heat1d_gives_the_papers_cost(tmp_path):
 
 def test_heat2d_on_a_mesh_file(tmp_path):
     write_plate(tmp_path / "plate.msh")
-    _, printed = demo("heat2d", "--mesh", "plate.msh", "--steps", "10", folder=tmp_path)
-    assert re.search(r"unknowns: +2,430\n", printed)
+    cost, printed = demo("heat2d", "--mesh", "plate.msh", "--steps", "10", folder=tmp_path)
+    assert re.search(r"unknowns: +2,430\n", printed) and "(gmres)" in printed
+    assert float(re.search(r"at low rank: +(\S+),", printed)[1]) == pytest.approx(cost, rel=1e-6)
 
 
 def test_heat3d_takes_petsc_options(tmp_path):
@@ -78,8 +79,36 @@ def test_each_limit_on_the_mould_has_a_price(tmp_path):
 
 
 def test_the_channel_keeps_its_schedule(tmp_path):
-    _, printed = demo("channel", "--size", "60", "--steps", "45", folder=tmp_path)
+    _, printed = demo("channel", "--size", "60", folder=tmp_path)
     assert float(re.search(r"within (\S+) K", printed)[1]) < 1
+
+
+def numbers(name, pattern, *flags, folder):
+    printed = python(ROOT / "demos" / f"{name}.py", "--output", ".", *flags, folder=folder)
+    assert (folder / f"{name}.png").exists()
+    return [float(number) for number in re.findall(pattern, printed)]
+
+
+def test_thermocouples_give_the_flux_back(tmp_path):
+    assert numbers("thermocouples", r"off by (\S+)%", folder=tmp_path)[0] < 10
+
+
+def test_the_linear_model_misses_in_the_furnace(tmp_path):
+    flags = ["--size", "6", "--accuracy", "0.1"]
+    real, linear = numbers("furnace", r"off by (\S+) K", *flags, folder=tmp_path)
+    assert linear > 5 * real
+
+
+def test_more_time_gives_a_more_even_face(tmp_path):
+    flags = ["--size", "8", "--steps", "10", "--durations", "3"]
+    short, long = numbers("tradeoff", r"off by (\S+) K", *flags, folder=tmp_path)
+    assert long < short / 2
+
+
+def test_feedback_beats_the_plan_on_the_mould(tmp_path):
+    flags = ["--size", "8", "--steps", "15"]
+    open_loop, closed_loop = numbers("feedback", r"off by (\S+) K", *flags, folder=tmp_path)
+    assert closed_loop < open_loop / 5
 
 
 def test_the_papers_figures(tmp_path):
@@ -88,9 +117,10 @@ def test_the_papers_figures(tmp_path):
         path.stem: list(csv.DictReader(path.with_suffix(".csv").read_text("utf-8").splitlines()))
         for path in tmp_path.glob("*.png")
     }
-    assert len(tables) == 6
+    assert len(tables) == 7
     for row in tables["cost_1d"] + tables["cost_2d"] + tables["cost_3d"]:
         assert float(row["space-time"]) < float(row["semi-discrete"])
+    assert float(tables["true_cost"][0]["true"]) > 2 * float(tables["true_cost"][-1]["true"])
     for row in tables["inf_sup"]:
         assert float(row["corrected bound"]) < float(row["optimality averaged"])
 
@@ -113,7 +143,7 @@ def test_the_manuals_links_and_paths_exist():
         text = page.read_text("utf-8")
         for link in re.findall(r"\]\(([^)#:]+)[)#]", text):
             assert (page.parent / link).exists(), (page.name, link)
-        for module in re.findall(r"`((?:_[a-z]+|analysis)/\w+\.py)`", text):
+        for module in re.findall(r"`((?:_[a-z]+|analysis)/[\w/]+\.py)`", text):
             assert (ROOT / "stoc_dolfinx" / module).exists(), (page.name, module)
 
 
@@ -121,6 +151,7 @@ def test_the_reference_covers_the_interface():
     text = (ROOT / "docs/reference.md").read_text("utf-8")
     solution = stoc.solve(base(2, 2))
     names = [*stoc.__all__, *stoc.analysis.__all__, *dir(solution)]
+    names += [*dir(stoc.Model), *dir(stoc.Controller)]
     assert [n for n in names if n[0] != "_" and not re.search(rf"[`.]{n}\b", text)] == []
 
 

@@ -7,6 +7,8 @@ Each figure is written as PNG, and its numbers as CSV.
 import argparse
 import csv
 import sys
+import warnings
+from dataclasses import replace
 from itertools import product
 from pathlib import Path
 
@@ -187,13 +189,42 @@ def errors(quick):
     return figure, rows
 
 
+def true_cost(quick):
+    """What each scheme reports for the README's plate at λ = 1e-5, and what its control costs."""
+    mesh = dolfinx.mesh.create_unit_square(COMM, *[6 if quick else 32] * 2)
+    equation = stoc.HeatEquation(mesh, boundary=[stoc.Robin(0.5)])
+    goal = stoc.Terminal(lambda x: np.tanh(10 * (x[0] - 0.5) * (x[1] - 0.5)))
+    start = stoc.ControlProblem(
+        equation, stoc.DistributedControl(1e-5), goal, np.linspace(0, 1, 11)
+    )
+    rows, (figure, (ax,)) = [], panels(1)
+
+    def add(scheme, solution):
+        costs = {"reported": solution.cost, "true": stoc.verify(solution).cost}
+        rows.append({"scheme": scheme, "K": len(solution.times) - 1} | costs)
+
+    for colour, scheme in enumerate(("cg1", "dg0", "dg1")):
+        for K in (5, 10) if quick else (10, 20, 50, 100, 200, 500):
+            add(scheme, stoc.solve(replace(start, times=np.linspace(0, 1, K + 1), scheme=scheme)))
+        for name, style in (("reported", "x--"), ("true", "o-")):
+            values = (column(rows, key, scheme=scheme) for key in ("K", name))
+            ax.loglog(*values, style, color=f"C{colour}", label=f"{scheme}, {name}")
+    add("adaptive", stoc.solve(start, accuracy=1e-3))
+    ax.loglog(rows[-1]["K"], rows[-1]["true"], "k*", markersize=12, label="accuracy=1e-3")
+    ax.set(xlabel="K", ylabel="cost")
+    ax.legend(fontsize=8)
+    return figure, rows
+
+
 def main():
+    # This script shows the ringing on purpose.
+    warnings.filterwarnings("ignore", "the control leans on the ringing")
     flags = argparse.ArgumentParser(description=__doc__)
     flags.add_argument("--output", type=Path, default=Path("results/paper"), metavar="DIR")
     flags.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs")
     args = flags.parse_args()
     args.output.mkdir(parents=True, exist_ok=True)
-    for study in (inf_sup, cost_1d, controls_1d, cost_2d, cost_3d, errors):
+    for study in (inf_sup, cost_1d, controls_1d, cost_2d, cost_3d, errors, true_cost):
         figure, rows = study(args.quick)
         if COMM.rank == 0:
             path = args.output / study.__name__
