@@ -150,7 +150,9 @@ def _line_search(
                 system, run, u if first is None else first, now.y + length * (y - now.y)
             )
             gained = gain(trial.cost, trial.y)
-            needed = _SUFFICIENT * length * promised if first is None else 0.0
+            # From just outside the limits, where a combination can land, the promise is a loss.
+            needed = length * (promised - (1 - _SUFFICIENT) * abs(promised))
+            needed = needed if first is None else min(needed, 0.0)
             if is_free or gained >= needed - run.rtol * now.cost:
                 return trial
             # The minimum of the parabola with the promised slope.
