@@ -17,10 +17,8 @@ from stoc_dolfinx._linalg.kronecker import nest
 from stoc_dolfinx._linalg.separated import Separated
 from stoc_dolfinx._parallel import dot
 from stoc_dolfinx._solvers.ksp import krylov
-from stoc_dolfinx._solvers.optimality.preconditioners import (
-    BlockDiagonalPreconditioner,
-    SweepPreconditioner,
-)
+from stoc_dolfinx._solvers.optimality.preconditioners import SweepPreconditioner
+from stoc_dolfinx._solvers.optimality.symmetric import SymmetricPreconditioner
 from stoc_dolfinx._solvers.run import Result, Run
 
 _ROUND_OFF = 1e-14
@@ -287,7 +285,7 @@ def solve_minres(system: System, run: Run, guess: np.ndarray | None) -> Result:
     So y is replaced by the simulation of u, and the iteration goes on while that changes the cost.
     """
     with run.phase("preconditioner"):
-        preconditioner = BlockDiagonalPreconditioner(system)
+        preconditioner = SymmetricPreconditioner(system)
     with run.phase("solve"):
         L = nest(system.reduced_blocks)
         x = np.zeros((2, *system.shape))

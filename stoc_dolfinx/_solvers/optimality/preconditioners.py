@@ -1,4 +1,4 @@
-"""Approximate inverses of L = [[D, Bᵀ], [B, −P]]."""
+"""An approximate inverse of L = [[D, Bᵀ], [B, −P]], for GMRES."""
 
 from __future__ import annotations
 
@@ -6,10 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from stoc_dolfinx import _costs as costs
 from stoc_dolfinx._discretization.system import System
-from stoc_dolfinx._linalg.kronecker import KroneckerSum
-from stoc_dolfinx._linalg.pencil import mass_inverse
 from stoc_dolfinx._solvers.model.coarse import coarse_model, damped, excess, probe
 from stoc_dolfinx._solvers.model.exact import exact_solver
 from stoc_dolfinx._solvers.optimality.matching import (
@@ -113,23 +110,3 @@ class _CoarseCorrection:
         y = self.solve(g, np.zeros_like(g))[0]
         for temporal, spatial in self.images:
             rows[self.seen] -= (temporal @ y) @ spatial
-
-
-class BlockDiagonalPreconditioner:
-    """The inverse of diag(S̃, P), which is symmetric positive definite, as MINRES needs."""
-
-    def __init__(self, system: System) -> None:
-        self.sweeps = MatchedFactor(system, weights(system)[1]).sweeps
-        self.P: KroneckerSum = system.P
-        gram = system.space.mass(system.space.cells, system.free)
-        self._mass = mass_inverse(gram, system.dim, costs.TYPICAL_SWEEPS * system.grid.K)
-        self._inverse_steps = (system.controls[0].stated.regularization / system.grid.steps)[
-            :, None
-        ]
-
-    def __call__(self, residual: np.ndarray, out: np.ndarray) -> None:
-        """Apply it to both blocks, each of shape (steps, dofs)."""
-        out[0] = 0.0
-        self.P.add_product(self.sweeps.backward(residual[0].copy()), out[0])
-        self.sweeps.forward(out[0])
-        np.multiply(self._mass(residual[1]), self._inverse_steps, out=out[1])
