@@ -24,10 +24,20 @@ def test_gmres_counts(n, K, lam):
 
 
 @pytest.mark.parametrize(("n", "K"), SIZES)
+@pytest.mark.parametrize("lam", [1e-3, 1e-7])
 @pytest.mark.sampled
-def test_minres_counts(n, K):
+def test_minres_counts(n, K, lam):
     for objective in (TERMINAL, TRACKING):
-        assert stoc.solve(base(n, K, objective=objective), method="minres").iterations <= 50
+        assert stoc.solve(base(n, K, lam, objective=objective), method="minres").iterations <= 25
+
+
+@pytest.mark.parametrize("method", ["gmres", "schur"])
+@pytest.mark.sampled
+def test_a_control_on_a_part_of_the_body_at_tiny_regularization(method):
+    disc = stoc.DistributedControl(1e-7, on=lambda x: np.hypot(x[0], x[1] - 0.1) < 0.7)
+    solution = stoc.solve(problem := base(40, 12, control=disc), method=method)
+    assert solution.iterations <= 30
+    assert stoc.simulate(problem, solution).cost == pytest.approx(solution.cost, rel=1e-6)
 
 
 @pytest.mark.parametrize("lam", [1e4, 1e-8])

@@ -9,7 +9,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from itertools import cycle
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -38,27 +39,42 @@ _POWER_STEPS = 4
 _HARMLESS_EIGENVALUE = 5.0
 
 
+class Seam(NamedTuple):
+    """Masks of the dofs of a region's cells, and of the other cells. It is where both hold."""
+
+    inside: np.ndarray
+    outside: np.ndarray
+
+
 def probe(system: System) -> Projection:
     """A small projection that tells how hard the problem is."""
     return Projection(system, _krylov_space(system, _PROBE_RANK, penalized=False))
 
 
 def coarse_model(
-    system: System, small: Projection, *, bounded: bool = False, penalized: bool = False
+    system: System,
+    small: Projection,
+    *,
+    bounded: bool = False,
+    penalized: bool = False,
+    seam: Seam | None = None,
 ) -> Projection:
     """A projection that costs as much as the iterations that it saves.
 
-    The eigenvalues of the compact part fall at least like j⁻⁴. So about κ^(1/4) of them exceed λ,
-    and each would cost an iteration.
+    The eigenvalues of the compact part fall like j⁻³ to j⁻⁴. So about κ^(1/3) of them exceed λ,
+    and each would cost an iteration. Active bounds take some of them away.
 
     Args:
         system: The problem.
         small: Its `probe`.
         bounded: The model will be refactored for each Newton step, with new weights on the control.
         penalized: These steps will also add large weights to D.
+        seam: Given if only what passes through it is to be modelled.
     """
     sizes, K, sweep = system.pencil.sizes, system.grid.K, system.sweeps.seconds
-    sweeps = costs.SWEEPS_PER_INTERIOR_STEP / 2 if penalized else 2 * small.model.hardness() ** 0.25
+    sweeps = 2 * small.model.hardness() ** (1 / 4 if bounded else 1 / 3)
+    sweeps = costs.SWEEPS_PER_INTERIOR_STEP / 2 if penalized else sweeps
+    uses = (sweeps if bounded else min(sweeps, costs.TYPICAL_SWEEPS)) / 2
     solver = system.pencil.choose([system.grid.shifts[0]], costs.TYPICAL_RANK, _BASIS_TOLERANCE)
     inputs = system.controls.count
     diagonal = system.A.symmetric and not penalized
@@ -77,15 +93,15 @@ def coarse_model(
         )
         setup = sizes.basis([solver], rank) + 20 * costs.DENSE_FLOP * rank**3
         factoring = riccati * costs.riccati(K, rank, min(rank, inputs))
-        applying = sweeps / 2 * K * riccati * costs.RICCATI_PASSES * costs.SPARSE_ENTRY * rank**2
+        applying = uses * K * riccati * costs.RICCATI_PASSES * costs.SPARSE_ENTRY * rank**2
         return applying + setup / (costs.TYPICAL_NEWTON_STEPS if bounded else 1) + grams + factoring
 
     rank = costs.largest_within(seconds, sweeps * sweep, sizes.dofs)
     if rank == sizes.dofs:
         return Projection(system, whole_space(system))
-    if rank <= 2 * _PROBE_RANK and not penalized:
+    if rank <= 2 * _PROBE_RANK and not penalized and seam is None:
         return small
-    return Projection(system, _krylov_space(system, max(rank, _PROBE_RANK), penalized))
+    return Projection(system, _krylov_space(system, max(rank, _PROBE_RANK), penalized, seam))
 
 
 def damped(model: Model, factor: float) -> Model:
@@ -110,7 +126,7 @@ def excess(
     return max(growth / _HARMLESS_EIGENVALUE, 1.0)
 
 
-def _krylov_space(system: System, size: int, penalized: bool) -> Subspace:
+def _krylov_space(system: System, size: int, penalized: bool, seam: Seam | None = None) -> Subspace:
     """About `size` vectors from a block rational Krylov space."""
     pencil, grid, comm = system.pencil, system.grid, system.comm
     seen = sum(mass.diagonal for _, mass in system.D.terms) != 0
@@ -121,6 +137,13 @@ def _krylov_space(system: System, size: int, penalized: bool) -> Subspace:
     count = outputs if backward else inputs
     kind = "thick" if in_volume and count >= size else "thin"
     regions = [(abs(t).sum(), x) for t, x in (system.D if backward else system.P).terms]
+    subspace, smooth = subspace_for(system), Subspace(system.M)
+    sides: list[tuple[Any, Subspace]] = [(1.0, subspace)]
+    if seam is not None:
+        count, kind = int(total(comm, np.count_nonzero(seam.inside & seam.outside))), "thin"
+        regions = [(1.0, system.M.masked(seam.inside & seam.outside))]
+        # A vector that lived on both sides would carry the control across in no time.
+        sides, size = [(seam.inside, subspace), (~seam.inside, Subspace(system.M))], size // 2
 
     def through_region(vectors: np.ndarray) -> Any:
         return sum(weight * matrix.apply(vectors) for weight, matrix in regions)
@@ -132,22 +155,23 @@ def _krylov_space(system: System, size: int, penalized: bool) -> Subspace:
     widths = candidates[np.count_nonzero(candidates[1:].sum(axis=1) <= size)]
     widths = widths[widths > 0]
     slowest = 2 / grid.duration
-    fastest = max(min(pencil.eigenvalue_scale, slowest * grid.K**2), 4 * slowest)
+    fastest = max(pencil.eigenvalue_scale, 4 * slowest)
     poles = [slowest * (fastest / slowest) ** fraction for fraction in _POLES[kind]]
     solver = pencil.choose(poles, costs.TYPICAL_RANK, _BASIS_TOLERANCE)
 
     def resolve(pole: float, loads: np.ndarray) -> np.ndarray:
         return pencil.solve(pole, loads, solver, transpose=backward, tolerance=_BASIS_TOLERANCE)
 
-    subspace, smooth = subspace_for(system), Subspace(system.M)
     noise = np.random.default_rng(comm.rank).standard_normal((widths[0], system.shape[1]))
     smooth.extend(resolve(poles[0], through_region(noise / np.sqrt(system.mass_diagonal))))
     loads = through_region(smooth.basis)
     loads = principal_directions(comm, smooth.basis, loads, 1e-7)[1] @ loads
-    blocks: list[np.ndarray] = []
-    for level, width in enumerate(widths):
-        if level >= len(poles):
-            loads = system.M.apply(blocks[level - len(poles)][:width])
-        blocks.append(resolve(poles[level % len(poles)], loads[:width]))
-        subspace.extend(blocks[-1])
+    # The ADI iteration, whose blocks stay far from dependent (Li and White, 2002).
+    for width, pole in zip(widths, cycle(poles)):
+        block = resolve(pole, loads[:width])
+        for mask, side in sides:
+            side.extend(block * mask)
+        loads = loads[:width] - 2 * pole * system.M.apply(block)
+    for _, side in sides[1:]:
+        subspace.extend(side.basis)
     return subspace

@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
+from stoc_dolfinx import _costs as costs
 from stoc_dolfinx._discretization.system import System
-from stoc_dolfinx._solvers.model.coarse import coarse_model, damped, excess, probe
+from stoc_dolfinx._linalg.pencil import mass_inverse
+from stoc_dolfinx._parallel import total
+from stoc_dolfinx._solvers.model.coarse import Seam, coarse_model, damped, excess, probe
 from stoc_dolfinx._solvers.model.exact import exact_solver
 from stoc_dolfinx._solvers.optimality.matching import (
     MatchedFactor,
@@ -21,6 +25,9 @@ _MILD_CONTRAST = 10.0
 # The error of a coarse model is about 1/rank of the Gramian. Measuring it takes four iterations,
 # so it is left alone unless it may exceed λ by this factor.
 _SUSPECT_ERROR = 300.0
+# Schwarz's method takes a dozen iterations. A coarse model alone takes more from this hardness on,
+# if the control's region is this many seams thick.
+_MANY_MODES, _LEAST_THICKNESS = 2e3, 6
 
 
 class SweepPreconditioner:
@@ -84,16 +91,30 @@ def _has_modal_design(system: System) -> bool:
 
 
 class _CoarseCorrection:
-    """(I + D Vᵀ W_V V)⁻¹ = I − D Vᵀ (W_V⁻¹ + V D Vᵀ)⁻¹ V, with the coarse model's Gramian W_V."""
+    """(I + D Vᵀ W_V V)⁻¹ = I − D Vᵀ (W_V⁻¹ + V D Vᵀ)⁻¹ V, with the coarse model's Gramian W_V.
+
+    A control on a large part of the body has too many strong modes for a model. There it is an
+    additive Schwarz method: the filter of a control everywhere, plus the formula above for loads
+    outside the part, which the control reaches only through the seam.
+    """
 
     def __init__(self, system: System) -> None:
-        self.system, self.projection = system, coarse_model(system, probe(system))
-        model, rank = self.projection.model, self.projection.rank
-        self.seen = np.s_[-1 if system.terminal_only else 0 :]
-        basis = self.projection.basis
-        self.images = [(t[self.seen], mass.apply(basis)) for t, mass in system.D.terms]
+        self.system, small = system, probe(system)
+        self.seen, self._filter = np.s_[-1 if system.terminal_only else 0 :], None
+        seam = _seam(system, small.model.hardness())
+        self.projection = coarse_model(system, small, seam=seam)
+        model, rank, terms = self.projection.model, self.projection.rank, system.D.terms
+        is_exact = rank == system.M.shape[0]
+        if seam and not is_exact:
+            self._filter = TerminalFilter(system, MatchedFactor(system, 0.0), weights(system)[1])
+            self._inverse = mass_inverse(terms[0][1], system.dim, costs.TYPICAL_SWEEPS)
+            terms = [(t, mass.masked(seam.outside)) for t, mass in terms]
+            self._outside = terms[0][1]
+        self.images = [(t, mass.apply(self.projection.basis)) for t, mass in terms]
+        if self._filter:
+            model = replace(model, D=[(t, self.projection.coordinates(x)) for t, x in self.images])
         self.solve = exact_solver(model)
-        if rank < system.M.shape[0] and model.hardness() > _SUSPECT_ERROR * rank:
+        if not is_exact and model.hardness() > _SUSPECT_ERROR * rank:
             noise = np.random.default_rng(system.comm.rank).standard_normal(system.shape)
             if (damping := excess(system.comm, self._preconditioned, system.D @ noise)) > 1:
                 self.solve = exact_solver(damped(model, damping))
@@ -105,8 +126,27 @@ class _CoarseCorrection:
         return system.D.add_product(response, residual)
 
     def __call__(self, rows: np.ndarray) -> None:
-        g = np.zeros(self.projection.model.shape)
-        g[self.seen] = self.projection.coordinates(rows[self.seen])
+        seen, g = rows[self.seen], np.zeros(self.projection.model.shape)
+        if self._filter:
+            filtered, seen[:] = self._filter(seen[0]), self._outside.apply(self._inverse(seen))
+        g[self.seen] = self.projection.coordinates(seen)
         y = self.solve(g, np.zeros_like(g))[0]
         for temporal, spatial in self.images:
-            rows[self.seen] -= (temporal @ y) @ spatial
+            seen -= (temporal[self.seen] @ y) @ spatial
+        if self._filter:
+            seen += filtered
+
+
+def _seam(system: System, hardness: float) -> Seam | None:
+    """The border of the control's region, if Schwarz's method pays."""
+    control, *others = system.controls
+    field, coefficients = control.field, system.coefficients
+    fits = field and field.space.degree and not field.region.on_boundary and not others
+    fits = fits and control.shape[0] == system.grid.K and hardness > _MANY_MODES
+    fits = fits and system.terminal_only and system.observes_everywhere and coefficients.definite
+    if not (field and fits and coefficients.capacity_contrast <= _MILD_CONTRAST):
+        return None
+    share = field.gram.diagonal / system.mass_diagonal
+    seam = Seam(share > 0, share < 1 - 1e-9)
+    thin, thick = total(system.comm, [(seam.inside & seam.outside).sum(), seam.inside.sum()])
+    return seam if 0 < _LEAST_THICKNESS * thin < thick else None
