@@ -17,7 +17,6 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.fem import petsc as fem_petsc
 
 from stoc_dolfinx._discretization.enthalpy import Enthalpy
 from stoc_dolfinx._discretization.medium import Medium
@@ -63,13 +62,14 @@ class Forms:
         if any(clocks(capacity) or c.depends_on_state(capacity) for _, capacity in c.capacity):
             self._enthalpy = Enthalpy(c)
             content, capacities = self._enthalpy.forms, self._enthalpy.derivatives
-        self._vectors, self._matrices = (
+        self._vectors, derivatives = (
             [
                 [compiled("a coefficient", fem.form, f) for f in forms if not f.empty()]
                 for forms in pair
             ]
             for pair in ((content, flow), (capacities, slopes))
         )
+        self._matrices = [list(map(self._with_storage, forms)) for forms in derivatives]
         self._linear = [None if self._enthalpy else medium.whole[0], medium.stabilization]
         self._linear_entries: list[Any] = [x and self.pattern.entries(x) for x in self._linear]
         self.fixed = [self._linear_entries[CONTENT], None]
@@ -98,12 +98,21 @@ class Forms:
         """The entries of its derivative there."""
         if (fixed := self.fixed[form]) is not None:
             return fixed
-        mat, linear = self.pattern.mat, self._linear_entries[form]
-        mat.zeroEntries()
-        for part in self._matrices[form]:
-            fem_petsc.assemble_matrix(mat, part)
-        mat.assemble()
-        return mat.getValuesCSR()[2] + (0.0 if linear is None else linear)
+        linear = self._linear_entries[form]
+        entries = np.zeros(len(self.pattern.columns)) if linear is None else linear.copy()
+        for part, matrix, places in self._matrices[form]:
+            matrix.data[:] = 0.0
+            fem.assemble_matrix(matrix, part).scatter_reverse()
+            entries[places] += matrix.data[: len(places)]
+        return entries
+
+    def _with_storage(self, form: Any) -> tuple[Any, Any, np.ndarray]:
+        """A DOLFINx matrix, which assembles faster than PETSc's, and its places in the pattern."""
+        matrix = fem.create_matrix(form)
+        starts = matrix.indptr[: self.space.size + 1]
+        columns = matrix.index_map(1).local_to_global(matrix.indices[: starts[-1]])
+        rows = np.repeat(np.arange(self.space.size), np.diff(starts))
+        return form, matrix, self.pattern.places(rows, columns)
 
 
 def stations(medium: Medium, grid: TimeGrid) -> Iterator[list[Station]]:

@@ -52,10 +52,10 @@ class Dynamics:
 
     def _inverted(self, temporal: np.ndarray, spatial: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         size = self.per_step * self.rank
-        blocks = np.einsum("ktij,tab->kiajb", temporal, spatial, optimize=True)
-        blocks = blocks.reshape(len(temporal), size, size + self.rank)
-        F = np.linalg.inv(blocks[:, :, self.rank :])
-        Phi = -F @ blocks[:, :, : self.rank]
+        own = np.tensordot(temporal[..., 1:], spatial, (1, 0)).swapaxes(2, 3)
+        F = np.linalg.inv(own.reshape(len(own), size, size))
+        before = np.tensordot(-temporal[..., 0], spatial, (1, 0))
+        Phi = F @ before.reshape(len(own), size, self.rank)
         return F, Phi.reshape(len(temporal), self.per_step, self.rank, self.rank)
 
     @property

@@ -43,6 +43,11 @@ class Pattern:
         self.mat.axpy(1.0, matrix.mat, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
         return self.mat.getValuesCSR()[2]
 
+    def places(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The positions of some entries, given by local row and global column."""
+        width = np.int64(self.mat.getSize()[1])
+        return np.searchsorted(self.rows * width + self.columns, rows * width + columns)
+
     def fill(self, entries: np.ndarray, mat: PETSc.Mat) -> PETSc.Mat:
         """Write them into a duplicate of `self.mat`."""
         mat.setValuesCSR(self.starts, self.columns, entries)

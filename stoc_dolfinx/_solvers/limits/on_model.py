@@ -54,6 +54,8 @@ class ModelQuadratic:
         self._offsets = (y @ vectors.T)[row, which] - level
         self._matrices = self.stages.functionals(row, vectors, which)
         self._edges = np.cumsum([len(matrix) for matrix in self._matrices])[:-1]
+        # Where each stage is one row, the bounds weigh on its state, which is shorter than ξ.
+        self._on_ends = vectors[which] if len(row) and len(stages.stages) == len(y) else None
 
     def _values(self, trajectory: list[np.ndarray]) -> np.ndarray:
         return np.concatenate([R @ xi for R, xi in zip(self._matrices, trajectory, strict=False)])
@@ -74,9 +76,14 @@ class ModelQuadratic:
         return self.stages.pull([part @ R for R, part in self._by_stage(loads)])
 
     def invert(self, stiffness: np.ndarray, coupled: Any, weights: np.ndarray) -> Inverse:
-        roots = [part[:, None] * R for R, part in self._by_stage(np.sqrt(weights))]
         hessian = self.hessian + sp.diags_array(stiffness)
-        solve = self.stages.factor(hessian if coupled is None else hessian + coupled, roots)
+        hessian = hessian if coupled is None else hessian + coupled
+        if self._on_ends is None:
+            roots = [part[:, None] * R for R, part in self._by_stage(np.sqrt(weights))]
+            solve = self.stages.factor(hessian, roots)
+        else:
+            parts = np.split(np.sqrt(weights)[:, None] * self._on_ends, self._edges)
+            solve = self.stages.factor(hessian, penalties=[part.T @ part for part in parts])
         return lambda rhs, _: solve(rhs, None)[0]
 
 

@@ -223,7 +223,7 @@ class Stages:
         self,
         control_hessian: Any,
         roots: Sequence[np.ndarray] | None = None,
-        penalties: np.ndarray | None = None,
+        penalties: np.ndarray | Vectors | None = None,
     ) -> Callable[[np.ndarray, Vectors | None], tuple[np.ndarray, Vectors]]:
         """The solver that minimizes the cost less cᵀv + Σ loads·ξ: (c, loads) ↦ (v, trajectory).
 
