@@ -135,7 +135,7 @@ def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
     for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
         exec(compile(block, page.name, "exec"), names)
     solution = names["solution"]
-    assert solution.cost < stoc.simulate(solution.problem).cost
+    assert solution.cost < stoc.simulate(solution.problem or names["problem"]).cost
 
 
 def test_the_manuals_links_and_paths_exist():
