@@ -8,6 +8,7 @@ import dolfinx
 import numpy as np
 from cases import Case
 from petsc4py import PETSc
+from scipy.optimize import nnls
 from threadpoolctl import threadpool_limits
 
 import stoc_dolfinx as stoc
@@ -41,7 +42,11 @@ def step_matrix(n, dim):
     system = System(
         stoc.ControlProblem(equation, stoc.DistributedControl(1), stoc.Terminal(0), [0, 1])
     )
-    matrix = system.A.mat + 100 * system.M.mat
+    # A copy that outlives the mesh and its communicator.
+    rows = (system.A.rows() + 100 * system.M.rows()).tocsr()
+    matrix = PETSc.Mat().createAIJ(
+        rows.shape, csr=(rows.indptr, rows.indices, rows.data), comm=MPI.COMM_SELF
+    )
     matrix.setOption(PETSc.Mat.Option.SPD, True)
     b, x = matrix.createVecs()
     b.setRandom()
@@ -50,7 +55,7 @@ def step_matrix(n, dim):
 
 def spatial_rates():
     rates, mumps = {}, []
-    for n, dim in ((256, 2), (32, 3)):
+    for n, dim in ((128, 2), (256, 2), (20, 3), (36, 3)):
         matrix, sizes, condition, b, x = step_matrix(n, dim)
         fill, flops = sizes.factorization()
         ksp, setup = solver(matrix, "cholesky", "mumps")
@@ -66,8 +71,8 @@ def spatial_rates():
     rates["BLOCK_GAIN"] = 8 * single / seconds(lambda: ksp.matSolve(block, block.duplicate()))
     table = np.array(mumps)
     fitted = [
-        *np.linalg.solve(table[:, :2], table[:, 3]),
-        *np.linalg.solve(table[:, 1:3], table[:, 4]),
+        *nnls(table[:, :2] / table[:, 3:4], np.ones(len(table)))[0],
+        *nnls(table[:, 1:3] / table[:, 4:5], np.ones(len(table)))[0],
     ]
     names = ("MUMPS_FACTOR_FLOP", "MUMPS_FACTOR_ENTRY", "MUMPS_SOLVE_ENTRY", "MUMPS_SOLVE_DOF")
     rates |= dict(zip(names, fitted, strict=True))

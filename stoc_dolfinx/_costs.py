@@ -149,8 +149,15 @@ class Sizes:
         return steps * (solver.solve + products + PYTHON_STEP)
 
     def basis(self, solvers: Sequence[SpatialSolver], rank: float) -> float:
-        """Building a basis: a solve per vector, and a dozen products of the basis with each."""
-        solving = sum(solver.seconds(1, rank / len(solvers)) for solver in solvers)
+        """Building a basis: a solve per vector, and a dozen products of the basis with each.
+
+        Gathered solvers are dealt out to the ranks, and work side by side.
+        """
+        shared, dealt = (
+            [s.seconds(1, rank / len(solvers)) for s in solvers if s.gathered == gathered]
+            for gathered in (False, True)
+        )
+        solving = sum(shared) + max(sum(dealt[j :: self.ranks]) for j in range(self.ranks))
         return solving + 12 * DENSE_FLOP * rank**2 * self.dofs / self.ranks
 
 

@@ -190,7 +190,7 @@ def errors(quick):
 
 
 def true_cost(quick):
-    """What each scheme reports for the plate of docs/accuracy.md at λ = 1e-5, and what its control costs."""
+    """What each scheme reports for a saddle at λ = 1e-5, and what its control truly costs."""
     mesh = dolfinx.mesh.create_unit_square(COMM, *[6 if quick else 32] * 2)
     equation = stoc.HeatEquation(mesh, boundary=[stoc.Robin(0.5)])
     goal = stoc.Terminal(lambda x: np.tanh(10 * (x[0] - 0.5) * (x[1] - 0.5)))

@@ -23,8 +23,9 @@ from stoc_dolfinx._solvers.model.model import Model
 from stoc_dolfinx._solvers.model.projection import Projection, subspace_for, whole_space
 from stoc_dolfinx._solvers.run import Run
 
-# The residual is exact, so an inexact direction only makes the basis a little less apt.
-_DIRECTION_TOLERANCE = 1e-3
+# The error of a direction returns in later residuals, as a further direction to add. Below what the
+# basis resolves it does not, which halves the rank against a tolerance of 1e-3.
+_DIRECTION_TOLERANCE = 1e-7
 # Random combinations of the steps find the directions that carry most of a residual.
 _SPARE_PROBES, _MOST_PROBES = 4, 32
 # A residual that falls by less than this says little about the fall of the error.
@@ -337,11 +338,21 @@ def choose_poles(system: System) -> dict[float, costs.SpatialSolver]:
     fastest = max(fastest, slowest)
     counts = np.arange(1, _MOST_POLES + 1)
     growth = counts * (fastest / slowest) ** (1 / (4 * counts))
-    choices = []
+    choices, curves = [], system.controls.count * system.controls.are_curves
     for count, rank in zip(
         counts.tolist(), costs.TYPICAL_RANK * growth / growth.min(), strict=True
     ):
         shifts = np.geomspace(slowest, fastest, 2 * count + 1)[1::2].tolist()
-        poles = {s: pencil.choose([s], rank / count, _DIRECTION_TOLERANCE) for s in shifts}
-        choices.append((pencil.sizes.basis(list(poles.values()), rank), poles))
+        # The model's own work grows with its rank too, and more ranks do not share it.
+        dense = costs.rounds(system.shape[0], rank, curves)
+        for groups in sorted({1, system.comm.size}):
+            # With a group per rank, the poles are dealt out, and each is solved on one rank.
+            solvers = [
+                pencil.choose([s], rank / count, _DIRECTION_TOLERANCE, groups=groups)
+                for s in shifts
+            ]
+            if groups > 1:
+                solvers = [replace(solver, gathered=True) for solver in solvers]
+            poles = dict(zip(shifts, solvers, strict=True))
+            choices.append((pencil.sizes.basis(solvers, rank) + dense, poles))
     return min(choices, key=lambda choice: choice[0])[1]
