@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 
 import stoc_dolfinx as stoc
+from stoc_dolfinx._parallel import on_root
 
 COMM = MPI.COMM_WORLD
 SCHEMES = ["cg1", "dg0", "dg1"]
@@ -208,3 +209,8 @@ def press(n, K, term="terminal", hottest=465.0):
             steel, heaters, goal, times, state_bounds=stoc.StateBounds(upper=hottest)
         ),
     )
+
+
+def once(reference):
+    """A serial reference, computed by one rank for all."""
+    return COMM.bcast(on_root(COMM, reference))

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import ufl
 from dense import Programme
-from problems import COMM, SCHEMES, base, bump, integral, side, square
+from problems import COMM, SCHEMES, base, bump, integral, once, side, square
 
 import stoc_dolfinx as stoc
 
@@ -78,7 +78,7 @@ ADDITIONS = [
 @pytest.mark.parametrize("name", ADDITIONS)
 @pytest.mark.sampled
 def test_each_addition_with_limits_against_a_dense_solve(name, scheme, folder):
-    cost = Programme(addition(name, scheme, MPI.COMM_SELF)).solve()[1]
+    cost = once(lambda: Programme(addition(name, scheme, MPI.COMM_SELF)).solve()[1])
     problem = addition(name, scheme, COMM)
     solution = stoc.solve(problem, method="direct" if scheme == "dg0" else "auto")
     assert solution.cost == pytest.approx(cost, rel=2e-6)

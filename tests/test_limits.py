@@ -8,7 +8,7 @@ import dolfinx
 import numpy as np
 import pytest
 from dense import Programme
-from problems import COMM, base, bump, distance, press, square, table
+from problems import COMM, base, bump, distance, once, press, square, table
 
 import stoc_dolfinx as stoc
 
@@ -60,7 +60,7 @@ def random_limits(seed, kind, comm, n=4, tight=False):
 
 
 def compare(problem, dense, method):
-    u, cost = dense.solve()
+    u, cost = once(dense.solve)
     solution = stoc.solve(problem, method=method)
     assert solution.cost == pytest.approx(cost, rel=1e-6)
     ours = np.array([solution.control(t) for t in dense.switches[1:]]).ravel()

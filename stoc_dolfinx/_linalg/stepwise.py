@@ -88,15 +88,16 @@ class StepSolver:
         self._ksp = ksp = PETSc.KSP().create(self.comm)
         ksp.setOperators(self._mat)
         ksp.setType("gmres")
-        package = "petsc" if solver.kind == "petsc" and self.comm.size == 1 else parallel_package()
-        self._defaults = preconditioner_options(
-            "incomplete" if solver.factors else solver.kind, False, self.comm.size
-        )
-        if solver.factors and package:
+        package = "petsc" if solver.kind == "petsc" else parallel_package()
+        self._defaults = preconditioner_options(solver.kind, False, self.comm.size)
+        if solver.factors:
+            # Each rank factors a small matrix whole, as distributed triangular solves are slower.
+            inner = "redundant_" if solver.gathered else ""
             self._defaults = {
-                "pc_type": "lu",
-                "pc_factor_mat_solver_type": package,
-                "pc_factor_zeropivot": 0.0,
+                "pc_type": "redundant",
+                f"{inner}pc_type": "lu",
+                f"{inner}pc_factor_mat_solver_type": package,
+                f"{inner}pc_factor_zeropivot": 0.0,
             }
         self._is_cheap, self._first, self._latest = solver.kind == "incomplete", 0, 0
 
