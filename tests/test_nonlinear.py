@@ -206,11 +206,8 @@ def test_limits_against_scipy(field):
     room = {"type": "ineq", "fun": lambda u: 1 - run(u).probe(np.linspace(0, 1, 5))[1:].ravel()}
     start, options = np.ones(6 - field), {"ftol": 1e-11, "eps": 1e-6}
     settings = {"bounds": [(-1, 4)] * len(start), "constraints": room, "options": options}
-    cost = once(
-        lambda: (
-            scipy.optimize.minimize(lambda u: run(u).cost, start, method="SLSQP", **settings).fun
-        )
-    )
+    settings["method"] = "SLSQP"
+    cost = once(lambda: scipy.optimize.minimize(lambda u: run(u).cost, start, **settings).fun)
     solution = stoc.solve(problem(COMM))
     assert solution.cost == pytest.approx(cost, rel=1e-6)
     assert solution.state_active_share > 0 and solution.violation < 2e-6
