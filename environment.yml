@@ -17,6 +17,7 @@ dependencies:
   - piqp
   - psutil
   - pytest
+  - pytest-xdist
   - pyvista
   - scipy>=1.12
   - threadpoolctl>=3

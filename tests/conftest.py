@@ -1,5 +1,6 @@
 """Lets the same tests run under mpirun."""
 
+import gc
 import io
 import sys
 from collections import defaultdict
@@ -22,6 +23,12 @@ def pytest_collection_modifyitems(items):
             for item in items
             if not item.get_closest_marker("sampled") or next(cases[item.originalname]) % 5 == 0
         ]
+
+
+def pytest_collection_finish():
+    # Each refused solve collects garbage, and would walk through all that the tests import.
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.hookimpl(trylast=True)

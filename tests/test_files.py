@@ -182,7 +182,7 @@ def test_an_unwritable_path_is_named_on_all_ranks(action):
 
 
 def colours(path):
-    return len(np.unique(np.asarray(Image.open(path).convert("RGB")).reshape(-1, 3) // 16, axis=0))
+    return len(Image.open(path).convert("RGB").point(lambda v: v // 16).getcolors(16**3))
 
 
 @pytest.mark.parametrize("kind", ["actuators", "quadratic", "rod", "cube"])
