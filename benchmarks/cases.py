@@ -1,5 +1,6 @@
 """The problems of the benchmarks: the paper's 2D example and its variations, a press, and a rod."""
 
+import warnings
 from dataclasses import dataclass, replace
 
 from mpi4py import MPI
@@ -9,6 +10,9 @@ import numpy as np
 import ufl
 
 import stoc_dolfinx as stoc
+
+# These cases time the discrete problem, on the equal steps that the other packages take too.
+warnings.filterwarnings("ignore", "the control leans on the ringing")
 
 
 def saddle(x):
