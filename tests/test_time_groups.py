@@ -27,6 +27,20 @@ def test_a_sweep_inverts_the_operator(scheme, K, groups):
 
 
 @pytest.mark.parametrize("groups", SPLITS)
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_a_sweep_whose_loads_end_early(scheme, groups):
+    with scoped_options(COMM, {"time_groups": groups}):
+        system = System(replace(base(8, 130), scheme=scheme))
+        noise = np.random.default_rng(COMM.rank).standard_normal(system.shape)
+        for count in (0, 1, 7):
+            early = noise * (np.arange(len(noise)) < count)[:, None]
+            late = early[::-1].copy()
+            x, z = system.sweeps.forward(early.copy()), system.sweeps.backward(late.copy())
+            np.testing.assert_allclose(system.B @ x, early, atol=1e-8)
+            np.testing.assert_allclose(system.B.T @ z, late, atol=1e-8)
+
+
+@pytest.mark.parametrize("groups", SPLITS)
 @pytest.mark.parametrize("method", ["gmres", "minres", "schur", "auto"])
 def test_answers_and_counts_do_not_depend_on_the_split(method, groups):
     control = stoc.DistributedControl(1e-3, upper=4 if method == "auto" else None)

@@ -10,6 +10,8 @@ from __future__ import annotations
 from contextlib import suppress
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
 from stoc_dolfinx import _costs as costs
@@ -102,12 +104,9 @@ class SlabSweeps:
 
     def _sweep(self, array: np.ndarray, tolerance: float, transpose: bool) -> np.ndarray:
         time, K, count = self.split.time, len(self.shifts), self._per_step
-        # The slab that comes last has no decay to compute, and takes more steps instead.
-        head = max(K - round(costs.decay_solves(tolerance)), min(K, time.size))
-        edges = np.append(np.arange(time.size) * head // time.size, K)
-        edges = K - edges[::-1] if transpose else edges
+        edges = self._edges(array, tolerance, transpose)
         start, stop = edges[time.rank : time.rank + 2].tolist()
-        parts = np.split(array, count * edges[1:-1])
+        parts = np.split(array, count * edges)[1:-1]
         slab = np.empty((count * (stop - start), sum(self._widths)))
         self.split.exchange(parts, slab, self._widths, gather=True)
         rest = slice(0, count * start) if transpose else slice(count * stop, count * K)
@@ -131,6 +130,21 @@ class SlabSweeps:
             for k in range(0, len(decay), _EXPANDED_ROWS):
                 rows[k : k + _EXPANDED_ROWS] += decay[k : k + _EXPANDED_ROWS] @ basis
         return array
+
+    def _edges(self, loads: np.ndarray, tolerance: float, transpose: bool) -> np.ndarray:
+        """The steps at which the slabs start and end, so that their chains are equally long."""
+        K, groups = len(self.shifts), self.split.time.size
+        rows = np.flatnonzero(loads.any(axis=1)[:: -1 if transpose else 1])
+        loaded = self.comm.allreduce(
+            int(rows[-1]) // self._per_step + 1 if rows.size else 0, MPI.MAX
+        )
+        head = max(K - round(costs.decay_solves(tolerance)), min(K, groups))
+        # A long end without loads, as in a terminal cost's adjoint, is all decay: it has no slab.
+        edges = np.arange(groups + 1) * min(head, loaded) // groups
+        if loaded >= head:
+            # The slab that comes last has no decay to compute, and takes more steps instead.
+            edges[-1] = K
+        return K - edges[::-1] if transpose else edges
 
     def _decay(
         self, slab: np.ndarray, own: slice, rest: slice, tolerance: float, transpose: bool
