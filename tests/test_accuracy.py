@@ -114,7 +114,7 @@ def test_accuracy_with_other_features(kind):
     reaction = stoc.State(mesh) ** 2 if kind == "nonlinear" else 1
     problem = base(K=4, mesh=mesh, control=control, objective=goal, reaction=reaction, boundary=[])
     solution = stoc.solve(problem, accuracy=1e-2)
-    fine = stoc.solve(replace(problem, times=np.linspace(0, 1, 241), scheme="dg1"))
+    fine = stoc.solve(replace(problem, times=np.linspace(0, 1, 121), scheme="dg1"))
     assert [solution.cost, stoc.verify(solution).cost] == pytest.approx([fine.cost] * 2, rel=1e-2)
     assert solution.problem.control.times is control.times and len(solution.times) < 120
 

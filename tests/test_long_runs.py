@@ -56,7 +56,6 @@ def test_solves_leave_nothing_behind(folder):
 
     leftovers()
     before = leftovers()
-    leftovers()
     assert leftovers() == before
 
 

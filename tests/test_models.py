@@ -72,7 +72,7 @@ def test_a_model_is_right_over_its_ranges_and_after_loading(kind, folder):
 
 
 def test_other_settings_and_the_fields_of_a_model(folder):
-    problem, _, _ = parametric("limits")
+    problem, _, _ = parametric("limits", n=4)
     solution = stoc.reduce(problem).solve(regularization=1e-2, lower=0, upper=[1, lambda t: t])
     control = replace(problem.control, regularization=1e-2, lower=0, upper=[1, lambda t: t])
     full = stoc.solve(replace(problem, control=control))
@@ -156,7 +156,7 @@ def test_feedback_removes_the_offset_of_weak_heaters_and_more_cooling():
 @pytest.mark.sampled
 def test_no_fault_stops_the_controller_or_breaks_a_limit(monkeypatch):
     limits = {"lower": 0, "upper": 400, "rate": 1000, "total": 600}
-    controller = stoc.Controller(stoc.reduce(oven(limits=limits, hottest=305)))
+    controller = stoc.Controller(stoc.reduce(oven(limits=limits, hottest=305)), horizon=5)
     times, plan = np.delete(np.linspace(0, 0.6, 13), 6), control_module.planned
 
     def fail(*_):

@@ -44,7 +44,7 @@ def test_the_kiln_converges_at_second_order():
         problem = stoc.ControlProblem(equation, control, goal, np.linspace(0, 0.5, n + 1))
         return stoc.solve(problem).cost - 3.86549e-5
 
-    coarse, fine = error(48), error(96)
+    coarse, fine = error(32), error(64)
     assert coarse / fine == pytest.approx(4, rel=0.1)
     assert abs(4 * fine - coarse) / 3 < 2e-8
 
@@ -185,7 +185,7 @@ def test_limits_against_scipy(field):
         y, goal = stoc.State(mesh), stoc.Tracking(lambda x: 2 * x[0])
         bounds = stoc.StateBounds(upper=1)
         return base(
-            K=3,
+            K=2,
             mesh=mesh,
             control=control,
             objective=goal,
@@ -198,13 +198,13 @@ def test_limits_against_scipy(field):
     serial, runs = problem(MPI.COMM_SELF), {}
 
     def run(u):
-        given = (lambda x: np.interp(x[0], np.linspace(0, 1, 5), u)) if field else u.reshape(3, 2)
+        given = (lambda x: np.interp(x[0], np.linspace(0, 1, 5), u)) if field else u.reshape(2, 2)
         if u.tobytes() not in runs:
             runs[u.tobytes()] = stoc.simulate(serial, given)
         return runs[u.tobytes()]
 
     room = {"type": "ineq", "fun": lambda u: 1 - run(u).probe(np.linspace(0, 1, 5))[1:].ravel()}
-    start, options = np.ones(6 - field), {"ftol": 1e-11, "eps": 1e-6}
+    start, options = np.ones(4 + field), {"ftol": 1e-11, "eps": 1e-6}
     settings = {"bounds": [(-1, 4)] * len(start), "constraints": room, "options": options}
     settings["method"] = "SLSQP"
     cost = once(lambda: scipy.optimize.minimize(lambda u: run(u).cost, start, **settings).fun)

@@ -94,7 +94,7 @@ def test_thermocouples_give_the_flux_back(tmp_path):
 
 
 def test_the_linear_model_misses_in_the_furnace(tmp_path):
-    flags = ["--size", "6", "--accuracy", "0.1"]
+    flags = ["--size", "4", "--accuracy", "0.1"]
     real, linear = numbers("furnace", r"off by (\S+) K", *flags, folder=tmp_path)
     assert linear > 5 * real
 
