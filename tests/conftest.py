@@ -8,9 +8,27 @@ from itertools import count
 
 from mpi4py import MPI
 
+import dolfinx
+import ffcx.naming
 import pytest
 
 COMM = MPI.COMM_WORLD
+
+
+@pytest.fixture(scope="session", autouse=True)
+def forms_are_loaded_once():
+    """DOLFINx loads each form from disk again, rank 0 first, which is much of a small solve."""
+    load, loaded = dolfinx.jit.ffcx_jit, {}
+
+    def remembered(comm, form, *arguments, **options):
+        key = ffcx.naming.compute_signature([form], repr((arguments, options)))
+        if comm.allreduce(key not in loaded):
+            loaded[key] = load(comm, form, *arguments, **options)
+        return loaded[key]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(dolfinx.jit, "ffcx_jit", remembered)
+        yield
 
 
 def pytest_collection_modifyitems(items):
