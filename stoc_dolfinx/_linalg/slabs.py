@@ -10,8 +10,6 @@ from __future__ import annotations
 from contextlib import suppress
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 
 from stoc_dolfinx import _costs as costs
@@ -22,7 +20,7 @@ from stoc_dolfinx._linalg.options import option
 from stoc_dolfinx._linalg.pencil import Pencil
 from stoc_dolfinx._linalg.shifted import TIGHTEST
 from stoc_dolfinx._linalg.sweeps import Sweeps
-from stoc_dolfinx._parallel import idle_barrier, shared_errors, stop_if_interrupted
+from stoc_dolfinx._parallel import idle_barrier, largest, shared_errors, stop_if_interrupted
 
 # Galerkin matrices keep no more digits than this.
 _FLOOR = 1e-12
@@ -135,9 +133,7 @@ class SlabSweeps:
         """The steps at which the slabs start and end, so that their chains are equally long."""
         K, groups = len(self.shifts), self.split.time.size
         rows = np.flatnonzero(loads.any(axis=1)[:: -1 if transpose else 1])
-        loaded = self.comm.allreduce(
-            int(rows[-1]) // self._per_step + 1 if rows.size else 0, MPI.MAX
-        )
+        loaded = int(max(largest(self.comm, rows // self._per_step + 1.0), 0))
         head = max(K - round(costs.decay_solves(tolerance)), min(K, groups))
         # A long end without loads, as in a terminal cost's adjoint, is all decay: it has no slab.
         edges = np.arange(groups + 1) * min(head, loaded) // groups
